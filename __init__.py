@@ -1,0 +1,1 @@
+"""Koopman subsystem models and distributed moving horizon estimation."""

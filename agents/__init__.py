@@ -1,0 +1,1 @@
+"""One subsystem: lifting, identification, estimators, and the process that drives them."""

@@ -1,0 +1,1 @@
+"""The whole-plant view: start barrier, health, merged estimates, scores and the report."""

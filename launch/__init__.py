@@ -1,0 +1,1 @@
+"""The wiring: command line, Python API, process launcher and deployment files."""

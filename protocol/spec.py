@@ -1,0 +1,137 @@
+"""The plant spec as a value. `spec_file` reads and checks it; docs/spec.md describes every key."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from .data_options import DataOptions
+
+METHODS = ("overlap", "partitioned", "iterative", "centralized")
+SOLVERS = ("daqp", "osqp")
+FITS = ("ridge", "pinv")
+BUILT_IN_LIFTS = ("cbrt", "square", "exp", "products", "rbf")
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Variances in scaled units: one for all coordinates, or one each. None takes them from the data."""
+
+    process_noise: tuple[float, ...] | None = None
+    sensor_noise: tuple[float, ...] | None = None
+    initial_covariance: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class SubsystemSpec:
+    name: str
+    states: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    sensors: tuple[str, ...] = ()
+    measures: Mapping[str, str] = field(default_factory=dict)
+    """The state that a sensor reads. It includes each sensor that has a state's own name."""
+    neighbors: tuple[str, ...] = ()
+    """The subsystems whose states drive this one."""
+    bounds: Mapping[str, Interval] = field(default_factory=dict)
+    disturbance_bounds: Mapping[str, Interval] = field(default_factory=dict)
+    initial_guess: Mapping[str, float] = field(default_factory=dict)
+    lifting: tuple[str, ...] | None = None
+    input_lifting: tuple[str, ...] | None = None
+    weights: Weights = Weights()
+
+    @property
+    def online(self) -> tuple[str, ...]:
+        """The columns that its agent is sent while estimating."""
+        return self.sensors + self.inputs
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that its agent is sent for identification."""
+        return _distinct(self.states + self.online)
+
+
+@dataclass(frozen=True)
+class EstimatorSpec:
+    method: str = "overlap"
+    horizon: int = 3
+    overlap: int | None = None
+    solver: str = "daqp"
+    iterations: int | None = None
+
+
+@dataclass(frozen=True)
+class IdentificationSpec:
+    """None leaves a setting to be chosen by held-out estimation error."""
+
+    fit: str = "ridge"
+    ridge: float | None = None
+    lift_ridge: float | None = None
+    hidden_ridge: float | None = None
+    delays: int | None = None
+    readout: bool | None = None
+    lift_sensors: bool = False
+
+
+@dataclass(frozen=True)
+class PlantSpec:
+    """A checked description of a plant: its subsystems, their columns, and who drives whom."""
+
+    name: str
+    subsystems: Mapping[str, SubsystemSpec]
+    sample_period: float | None
+    """Seconds."""
+    estimator: EstimatorSpec
+    identification: IdentificationSpec
+    data: DataOptions
+    document: Mapping[str, Any] = field(compare=False, repr=False)
+    """The keys as the user gave them, fit for JSON. Parsing it gives this spec again."""
+    source: str = field(compare=False, default="the spec")
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        return tuple(state for s in self.subsystems.values() for state in s.states)
+
+    @cached_property
+    def online(self) -> tuple[str, ...]:
+        """Every sensor and input column."""
+        return _distinct(column for s in self.subsystems.values() for column in s.online)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return _distinct(self.states + self.online)
+
+    @cached_property
+    def _links(self) -> dict[str, set[str]]:
+        links = {name: set(s.neighbors) for name, s in self.subsystems.items()}
+        for name, s in self.subsystems.items():
+            for neighbor in s.neighbors:
+                links[neighbor].add(name)
+        return links
+
+    @cached_property
+    def _rank(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.subsystems)}
+
+    def ordered(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Subsystem names, once each, in the spec's order."""
+        return tuple(sorted(set(names), key=self._rank.__getitem__))
+
+    def region(self, name: str, hops: int) -> tuple[str, ...]:
+        """A subsystem and those within `hops` couplings of it, in either direction."""
+        reached, edge = {name}, {name}
+        while edge and hops > 0:
+            edge = {other for member in edge for other in self._links[member]} - reached
+            reached |= edge
+            hops -= 1
+        return self.ordered(reached)
+
+    def boundary(self, region: Iterable[str]) -> tuple[str, ...]:
+        """The subsystems outside a region that drive one inside it."""
+        inside = set(region)
+        return self.ordered({n for member in inside for n in self.subsystems[member].neighbors} - inside)
+
+
+def _distinct(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))

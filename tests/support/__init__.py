@@ -1,0 +1,1 @@
+"""Plants, references and fixtures that several test folders share."""
