@@ -1,0 +1,93 @@
+"""Identified subsystem models as plain values. `model_file` stores them.
+
+Everything is in scaled units, (value - low) / span over the training data, unless it says otherwise.
+Subsystem i follows
+
+    z_i(k) = Σ_j A_ij z_j(k-1) + B_i [ũ_i(k), ũ_i(k-1), …, ũ_i(k-L)] + c_i + w_i(k-1)
+    y_i(k) = C_i z_i(k) + d_i + v_i(k)
+
+where j runs over i and its neighbours, ũ is the lifted input, and z starts with the states themselves.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .spec import PlantSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Lift:
+    """Min-max scaling of some columns, then lifting functions. `agents.lifting` applies it."""
+
+    low: Floats
+    span: Floats
+    functions: tuple[str, ...] = ()
+    centers: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """Centres of the radial basis functions, a row each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """How a subsystem's model did on held-out blocks of the history.
+
+    Errors are scaled RMSEs, one a state: inf where a prediction diverged, NaN where nothing was measured.
+    """
+
+    one_step: Floats
+    open_loop: Floats
+    estimation: Floats
+    """The distributed estimator, given the sensors and inputs alone."""
+    training_mean: Floats
+    regression: Floats
+    """A ridge regression on the region's recent sensors and inputs."""
+    coverage: Floats
+    """The share of held-out values inside the 95% band."""
+    trace_rows: Ints
+    """A thinned stretch of held-out rows, for a plot."""
+    trace_truth: Floats
+    """(rows, states), in the data's units."""
+    trace_open_loop: Floats
+    choices: tuple[tuple[str, str], ...] = ()
+    """Each setting that was used, and its value in words."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def untold(self) -> Ints:
+        """The states that the sensors cannot tell: their estimate hardly beats the training mean."""
+        return np.flatnonzero(self.estimation > 0.9 * self.training_mean)
+
+
+@dataclass(frozen=True, eq=False)
+class SubsystemModel:
+    name: str
+    states: Lift
+    inputs: Lift
+    sensors: Lift
+    overlap: int
+    """The overlap for which the whole plant's error dynamics were found stable."""
+    spectral_radius: float
+    """Of those error dynamics."""
+    assessment: Assessment | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A plant's spec with one model a subsystem. A loaded model reads each on first use."""
+
+    spec: PlantSpec
+    subsystems: Mapping[str, SubsystemModel]
+    period: float | None
+    """Seconds a sample, where known."""
+    overlap: int
+    spectral_radius: float
+    id: str
+    """A digest of the content, the same before and after saving."""
+
+    @cached_property
+    def state_span(self) -> Floats:
+        """The training range of each of `spec.states`, in the data's units."""
+        return np.concatenate([self.subsystems[name].states.span for name in self.spec.subsystems])
