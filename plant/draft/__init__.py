@@ -1,0 +1,1 @@
+"""Draft a plant spec from recorded data."""
