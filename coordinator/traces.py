@@ -14,7 +14,7 @@ BAND_95 = 1.959964
 
 _BLOCK_CELLS = 2**17
 _KEPT_CELLS = 2**22
-_KEPT_ROWS = 1200
+_KEPT_ROWS = 1000
 # An infinite estimate must spoil its score, yet JSON holds only finite numbers.
 _WORST_ERROR = 1e100
 

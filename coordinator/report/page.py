@@ -1,0 +1,102 @@
+"""Fill in the report's template and write it."""
+
+import math
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jinja2 import Environment, StrictUndefined
+
+from ...protocol.errors import RunError
+from ...protocol.model import Model
+from ..assessment import counted, error_text, findings, plant_size, share_text, worst
+from ..traces import Traces
+from . import panels, topology
+from .charts import COLORS, painter
+
+MOST_ROWS = 200
+
+
+class AgentRow(NamedTuple):
+    """Times are microseconds a step, NaN where the agent gave none."""
+
+    name: str
+    p50: float
+    p99: float
+    longest: float
+    constrained_steps: int | None
+    pid: int | None
+
+
+def write_report(run: Path, model: Model, traces: Traces, summary: Mapping[str, Any]) -> None:
+    """Write RUN/report.html, replacing an earlier one only when the new one is complete."""
+    page = _render(model, traces, summary)
+    target, partial = run / "report.html", run / ".report.html.partial"
+    try:
+        try:
+            partial.write_text(page, encoding="utf-8", errors="replace")
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise RunError(f"{target}: cannot write the report: {error.strerror}.") from None
+
+
+def _render(model: Model, traces: Traces, summary: Mapping[str, Any]) -> str:
+    kept, scores = traces.kept(), summary.get("states", {})
+    with painter() as brush:
+        galleries = {
+            "estimates": panels.estimates(brush, model, kept, scores),
+            "signals": panels.signals(brush, model, kept),
+            "errors": panels.errors(brush, model, kept, scores),
+            "predictions": panels.predictions(brush, model),
+        }
+    agents = [_agent_row(name, facts) for name, facts in summary.get("agents", {}).items()]
+    timed = [agent for agent in agents if 0 < agent.p50 <= agent.p99 < math.inf]
+    flags = sorted(summary.get("flags", {}).items(), key=lambda item: -item[1])
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(error=error_text, share=share_text, duration=_duration, counted=counted)
+    environment.filters["count"] = lambda value: "-" if value is None else f"{value:,}"
+    folder = files(__package__)
+    return environment.from_string((folder / "report.html.jinja").read_text("utf-8")).render(
+        **galleries,
+        style=(folder / "report.css").read_text("utf-8"),
+        colors=COLORS,
+        most_rows=MOST_ROWS,
+        model=model,
+        size=plant_size(model),
+        summary=summary,
+        samples=summary.get("samples", traces.rows),
+        kept=kept,
+        last_label=traces.last_label,
+        scores=scores,
+        found=findings(model),
+        ring=topology.ring(model.spec),
+        matrix=topology.matrix(model.spec),
+        matrix_side=topology.MATRIX_SIDE,
+        agents=worst(agents, MOST_ROWS, lambda agent: agent.p99),
+        agent_count=len(agents),
+        slowest=max(timed, key=lambda agent: agent.p50, default=None),
+        full_bar=max((agent.p99 for agent in timed), default=None),
+        timed={agent.name for agent in timed},
+        flags=[(*flag.partition(":")[::2], count) for flag, count in flags],
+    )
+
+
+def _agent_row(name: str, facts: Mapping[str, Any]) -> AgentRow:
+    times = facts.get("step_us") or {}
+    p50, p99, longest = (math.nan if times.get(key) is None else times[key] for key in ("p50", "p99", "max"))
+    return AgentRow(name, p50, p99, longest, facts.get("constrained_steps"), facts.get("pid"))
+
+
+def _duration(microseconds: float) -> str:
+    if not math.isfinite(microseconds):
+        return "-"
+    for scale, unit in ((1.0, "µs"), (1e3, "ms")):
+        if microseconds < 999.5 * scale:
+            return f"{microseconds / scale:.3g} {unit}"
+    return f"{microseconds / 1e6:,.2f} s"

@@ -1,0 +1,177 @@
+"""Choose which states the report plots, and what goes into each plot."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.model import Model
+from ..assessment import counted, error_text, share_text, worst
+from ..traces import BAND_95, Kept, hidden_states
+from .charts import COLORS, Chart, Painter, Series
+
+MOST_ESTIMATES = 16
+MOST_PREDICTIONS = 8
+MOST_SIGNALS = 6
+
+
+class Panel(NamedTuple):
+    title: str
+    detail: str
+    chart: Chart
+
+
+class Gallery(NamedTuple):
+    panels: list[Panel]
+    selection: str = ""
+    """What is shown, where that is not everything."""
+
+
+def estimates(painter: Painter, model: Model, kept: Kept, scores: Mapping[str, Any]) -> Gallery:
+    spec = model.spec
+    if not kept.labels:
+        return Gallery([])
+    errors = _state_errors(model, scores)
+    basis = "error in this run"
+    if np.isnan(errors).all():
+        errors, basis = _held_out(model, "estimation"), "held-out error"
+    chosen, selection = _choose(errors, MOST_ESTIMATES, basis)
+    column = {name: i for i, name in enumerate(spec.online)}
+    owners = [part for part in spec.subsystems.values() for _ in part.states]
+    hidden = hidden_states(spec)
+    x, ticks = _time_axis(kept.labels)
+    panels = []
+    for i in chosen:
+        state, estimate = spec.states[i], kept.estimates[:, i]
+        sensors = [sensor for sensor, read in owners[i].measures.items() if read == state]
+        series = [Series(kept.online[:, column[s]], COLORS["sensor"], "dots", False) for s in sensors]
+        if state not in sensors:
+            series.append(Series(kept.truth[:, i], COLORS["truth"]))
+        series.append(Series(estimate, COLORS["estimate"]))
+        with np.errstate(all="ignore"):
+            band = (estimate - BAND_95 * kept.std[:, i], estimate + BAND_95 * kept.std[:, i])
+        details = [owners[i].name, "hidden" if hidden[i] else f"read by {', '.join(sensors)}"]
+        if score := scores.get(state):
+            details.append(f"error {error_text(score.get('rmse_scaled'))}")
+            if "coverage_95" in score:
+                details.append(f"{share_text(score['coverage_95'])} in band")
+        if np.isnan(estimate).all():
+            details.append("no estimate")
+        panels.append(Panel(state, " · ".join(details), painter.draw(x, series, ticks=ticks, band=band)))
+    return Gallery(panels, selection)
+
+
+def signals(painter: Painter, model: Model, kept: Kept) -> Gallery:
+    """The inputs, and the sensors that read no one state."""
+    spec = model.spec
+    sensors = {s: s in part.measures for part in spec.subsystems.values() for s in part.sensors}
+    recorded = [not np.isnan(column).all() for column in kept.online.T]
+    others = [i for i, name in enumerate(spec.online) if recorded[i] and not sensors.get(name)]
+    if not others:
+        return Gallery([])
+    x, ticks = _time_axis(kept.labels)
+    panels = []
+    for i in (others[k] for k in _spread(len(others), MOST_SIGNALS)):
+        name = spec.online[i]
+        chart = painter.draw(x, [Series(kept.online[:, i], COLORS["sensor"])], ticks=ticks)
+        panels.append(Panel(name, "sensor" if name in sensors else "input", chart))
+    partial = len(panels) < len(others)
+    return Gallery(panels, f"{len(panels)} of {len(others):,}, spread over the plant." if partial else "")
+
+
+def errors(painter: Painter, model: Model, kept: Kept, scores: Mapping[str, Any]) -> Gallery:
+    if not scores or not kept.labels:
+        return Gallery([])
+    x, ticks = _time_axis(kept.labels)
+    norm = painter.draw(x, [Series(kept.error_norm, COLORS["estimate"])], ticks=ticks, from_zero=True)
+    peak = f", the peak of every {kept.stride:,} samples" if kept.stride > 1 else ""
+
+    each, hidden = _state_errors(model, scores), hidden_states(model.spec)
+    bars = [
+        Series(np.where(hidden, each, np.nan), COLORS["estimate"], "bars"),
+        Series(np.where(hidden, np.nan, each), COLORS["sensor"], "bars"),
+    ]
+    numbers = np.arange(1.0, len(each) + 1)
+    profile = painter.draw(numbers, bars, ticks=_number_ticks(numbers, 8), from_zero=True)
+    largest = model.spec.states[int(np.argmax(np.nan_to_num(each, nan=-1)))]
+    order = f"in the spec's order, hidden in blue · largest: {largest}"
+    return Gallery(
+        [
+            Panel("Error norm", f"RMS over the states{peak}", norm),
+            Panel("Error of each state", order, profile),
+        ]
+    )
+
+
+def predictions(painter: Painter, model: Model) -> Gallery:
+    """Open-loop validation, for the subsystems that have a held-out trace."""
+    traced = [
+        (state, name, held_out, k)
+        for name, part in model.spec.subsystems.items()
+        if (held_out := model.subsystems[name].assessment) is not None and len(held_out.trace_rows)
+        for k, state in enumerate(part.states)
+    ]
+    open_loop = np.array([held_out.open_loop[k] for _, _, held_out, k in traced])
+    chosen, selection = _choose(open_loop, MOST_PREDICTIONS, "open-loop error")
+    panels = []
+    for i in chosen:
+        state, name, held_out, k = traced[i]
+        x = held_out.trace_rows.astype(np.float64)
+        series = [
+            Series(held_out.trace_truth[:, k], COLORS["truth"]),
+            Series(held_out.trace_open_loop[:, k], COLORS["prediction"], "dashed", False),
+        ]
+        detail = "diverged" if np.isinf(open_loop[i]) else f"error {error_text(open_loop[i])}"
+        panels.append(Panel(state, f"{name} · {detail}", painter.draw(x, series, ticks=_number_ticks(x, 5))))
+    return Gallery(panels, selection)
+
+
+def _state_errors(model: Model, scores: Mapping[str, Any]) -> Floats:
+    return np.array([scores.get(state, {}).get("rmse_scaled") for state in model.spec.states], np.float64)
+
+
+def _held_out(model: Model, field: str) -> Floats:
+    return np.concatenate(
+        [
+            getattr(model.subsystems[name].assessment, field, np.full(len(part.states), np.nan))
+            for name, part in model.spec.subsystems.items()
+        ]
+    )
+
+
+def _choose(errors: Floats, limit: int, basis: str) -> tuple[list[int], str]:
+    """Every state if they fit; or else the worst quarter of the limit, and others spread over the plant."""
+    total = len(errors)
+    if total <= limit:
+        return list(range(total)), ""
+    bad = worst(np.flatnonzero(~np.isnan(errors)).tolist(), limit // 4, lambda i: errors[i])
+    rest = np.delete(np.arange(total), bad)
+    chosen = sorted(bad + rest[_spread(len(rest), limit - len(bad))].tolist())
+    which = f": the {len(bad)} with the largest {basis}, and others" if bad else ","
+    return chosen, f"Shown are {limit} of {counted(total, 'state')}{which} spread over the plant."
+
+
+def _spread(total: int, limit: int) -> list[int]:
+    return [round(position) for position in np.linspace(0, total - 1, min(total, limit))]
+
+
+def _number_ticks(x: Floats, count: int) -> dict[float, str]:
+    return {float(x[i]): f"{x[i]:,.0f}" for i in _spread(len(x), count)}
+
+
+def _time_axis(labels: Sequence[str]) -> tuple[Floats, dict[float, str]]:
+    """Rows are evenly spaced, so recordings that lie months apart each get their share of the width."""
+    rows = _spread(len(labels), 4)
+    texts = [labels[row] for row in rows]
+    try:
+        # A plain number such as 20240101 would pass for a date.
+        times = [datetime.fromisoformat(text if text[4:5] == "-" else "") for text in texts]
+    except ValueError:
+        texts = [text[:14].encode("ascii", "replace").decode() for text in texts]
+    else:
+        days = abs((times[-1].date() - times[0].date()).days)
+        pattern = "%H:%M:%S" if days == 0 else "%d %b %H:%M" if days < 30 else "%Y-%m-%d"
+        texts = [time.strftime(pattern) for time in times]
+    return np.arange(len(labels), dtype=np.float64), dict(zip(map(float, rows), texts, strict=True))

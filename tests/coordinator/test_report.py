@@ -1,0 +1,133 @@
+from base64 import b64decode
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+
+from koopmesh.coordinator.report import write_report
+from koopmesh.coordinator.report.charts import Series, painter
+from koopmesh.coordinator.traces import Traces
+from koopmesh.protocol.errors import RunError
+from support.assessed import assessed_model, assessment, chain_document
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+AGENT = {"pid": 4242, "step_us": {"p50": 31.0, "p99": 80.0, "max": 2500.0}, "constrained_steps": 3}
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.plots, self.text = set(), [], [], ""
+        self.feed(path.read_text("utf-8"))
+        self.text = " ".join(self.text.split())
+
+    def handle_starttag(self, tag, attributes):
+        attributes = dict(attributes)
+        self.tags.add(tag)
+        self.links += [attributes[key] for key in ("src", "href") if key in attributes]
+        if tag == "img":
+            self.plots.append(attributes["alt"].removeprefix("Plot of "))
+            assert svg(attributes["src"]).tag.endswith("svg")
+
+    def handle_data(self, data):
+        self.text += f" {data}"
+
+
+def svg(url):
+    return ElementTree.fromstring(b64decode(url.partition(",")[2]))
+
+
+def report(folder, model, estimates, truth=None, **summary):
+    traces = Traces(model, () if truth is None else model.spec.states)
+    for k, row in enumerate(estimates):
+        online = np.ones(len(model.spec.online))
+        traces.add(f"2024-05-01T10:{k:02}:00", row, np.abs(row), None if truth is None else truth[k], online)
+    write_report(folder, model, traces, {"samples": len(estimates), **traces.scores(), **summary})
+    assert [path.name for path in folder.iterdir()] == ["report.html"]
+    return Page(folder / "report.html")
+
+
+def test_a_report_holds_the_run_and_needs_no_other_file(tmp_path):
+    held_out = assessment(estimation=[0.01, 0.19], choices=(("delays", "7"),), warnings=("Q is constant.",))
+    model = assessed_model(chain_document(1), {"unit0": held_out}, span=2.0)
+    extras = {"agents": {"unit0": AGENT}, "flags": {"spike:TI0": 5}, "notes": ["Two rows were empty."]}
+    page = report(tmp_path, model, np.ones((30, 2)), np.full((30, 2), 1.5), **extras)
+    assert page.plots == ["T0", "C0", "Error norm", "Error of each state", "T0", "C0"]
+    assert all(link.startswith("data:") for link in page.links)
+    for expected in (
+        "Scaled RMSE 0.2500",
+        "The sensors cannot tell 1 of 1 hidden state (C0)",
+        "C0 unit0 0.1900 0.2000 0.0300 94.0%",
+        "unit0 31 µs 80 µs 2.5 ms 3 4242",
+        "spike TI0 5",
+        "Two rows were empty.",
+        "unit0: Q is constant.",
+        "delays 7",
+    ):
+        assert expected in page.text
+
+
+def test_names_stay_text(tmp_path):
+    name = '"><script>$\\frac{$ 温度 {{ 1 }}'
+    model = assessed_model(
+        {"name": name, "subsystems": {name: {"states": [name], "inputs": [name + "u"]}}},
+        {name: assessment(1, estimation=1.0, choices=((name, name),), warnings=(name,))},
+    )
+    extras = {"agents": {name: AGENT}, "flags": {f"held:{name}": 1}, "notes": [name], "method": name}
+    page = report(tmp_path, model, np.ones((3, 1)), np.ones((3, 1)), **extras)
+    assert "script" not in page.tags
+    assert page.plots[0] == name
+    assert f"held {name} 1" in page.text
+
+
+@pytest.mark.parametrize("rows", [0, 1])
+def test_a_bare_run_without_truth_sensors_or_assessment(rows, tmp_path):
+    model = assessed_model({"subsystems": {"tank": {"states": ["level"]}}})
+    idle = {"tank": {"pid": None, "step_us": {"p50": None, "p99": None, "max": None}}}
+    page = report(tmp_path, model, np.zeros((rows, 1)), agents=idle)
+    assert page.plots == ["level"] * rows
+    assert "RMSE" not in page.text
+    assert "not been assessed" in page.text
+
+
+def test_values_that_are_not_finite_are_pointed_out(tmp_path):
+    estimates = np.array([[np.nan, value] for value in (1.0, np.inf, -np.inf, 1e308, np.nan, 2.0)])
+    held_out = assessment(open_loop=np.inf, estimation=np.nan, trace_open_loop=np.full((20, 2), np.inf))
+    page = report(
+        tmp_path, assessed_model(chain_document(1), {"unit0": held_out}), estimates, np.ones((6, 2))
+    )
+    assert "read by TI0 · no estimate" in page.text
+    assert "diverged some values lie off the axis" in page.text
+
+
+def test_a_large_plant_shows_its_worst_states_and_says_so(tmp_path):
+    model = assessed_model(chain_document(250), {f"unit{i}": assessment() for i in range(250)})
+    truth = np.ones((4, 500))
+    truth[:, model.spec.states.index("C123")] = 2
+    page = report(
+        tmp_path, model, np.ones((4, 500)), truth, agents=dict.fromkeys(model.spec.subsystems, AGENT)
+    )
+    assert "C123" in page.plots
+    assert len(page.plots) == 16 + 2 + 8
+    assert "Shown are 16 of 500 states" in page.text
+    assert "Shown are the 200 slowest of 250 agents" in page.text
+
+
+def test_a_spike_stays_off_the_axis_and_the_users_style_is_left_alone():
+    values = np.linspace(10, 20, 300)
+    values[100] = 1e29
+    with matplotlib.rc_context({"text.usetex": True}):
+        with painter() as brush:
+            chart = brush.draw(np.arange(300.0), [Series(values, "black")], ticks={})
+        assert matplotlib.rcParams["text.usetex"]
+    ticks = [float(text.text) for text in svg(chart.image).findall(".//{*}text")]
+    assert chart.off_scale
+    assert (min(ticks), max(ticks)) == (10, 20)
+
+
+def test_a_folder_that_cannot_be_written_is_named(tmp_path):
+    with pytest.raises(RunError, match="cannot write the report"):
+        report(tmp_path / "gone", assessed_model(chain_document(1)), [])
