@@ -28,6 +28,78 @@ class Lift:
     functions: tuple[str, ...] = ()
     centers: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     """Centres of the radial basis functions, a row each."""
+    added: int = 0
+    """How many coordinates the functions add."""
+
+    @property
+    def size(self) -> int:
+        return len(self.low) + self.added
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """One subsystem's rows of the linear model. Mappings hold a block for each subsystem named."""
+
+    transition: Mapping[str, Floats]
+    """A_ij."""
+    input_gain: Floats
+    """B_i."""
+    offset: Floats
+    """c_i."""
+    output: Floats
+    """C_i."""
+    output_offset: Floats
+    """d_i."""
+    process_noise: Mapping[str, Floats]
+    """Cov(w_i, w_j), for itself and the subsystems nearby."""
+    sensor_noise: Floats
+    """Cov(v_i)."""
+    mean: Floats
+    """Of z_i over the history: the prior when nothing else is known."""
+    covariance: Mapping[str, Floats]
+    """Cov(z_i, z_j) over the history."""
+    delays: int = 1
+    """L."""
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """What normal readings look like, one value a sensor. inf turns a test off."""
+
+    innovation_std: Floats
+    spike_limit: Floats
+    bias_limit: Floats
+    frozen_after: Floats
+    """This many repeats of one value mean a frozen sensor."""
+    presence: Floats
+    """The share of rows that had a reading."""
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """The reported state as a mix of the model's own and a regression on recent readings.
+
+    x(k) = share · z(k)[:n] + weights · features(k) + offset; `agents.features` defines the features.
+    """
+
+    columns: tuple[str, ...]
+    """The sensors and inputs that it reads."""
+    pivot: Floats
+    share: Floats
+    weights: Floats
+    offset: Floats
+    start_doubt: Floats
+    """How far each feature may be off when a run starts without a past."""
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Each state's uncertainty, calibrated on held-out data."""
+
+    variance: Floats
+    """While every sensor reads."""
+    inflation: Floats
+    """The held-out error variance over the variance that the model expects."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +139,16 @@ class SubsystemModel:
     states: Lift
     inputs: Lift
     sensors: Lift
+    dynamics: Dynamics
+    usual_inputs: Floats
+    """Stands in for an input that has had no reading yet."""
     overlap: int
     """The overlap for which the whole plant's error dynamics were found stable."""
     spectral_radius: float
     """Of those error dynamics."""
+    screening: Screening | None = None
+    readout: Readout | None = None
+    band: Band | None = None
     assessment: Assessment | None = None
 
 

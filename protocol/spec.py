@@ -1,6 +1,6 @@
 """The plant spec as a value. `spec_file` reads and checks it; docs/spec.md describes every key."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -103,12 +103,12 @@ class PlantSpec:
         return _distinct(self.states + self.online)
 
     @cached_property
-    def _links(self) -> dict[str, set[str]]:
-        links = {name: set(s.neighbors) for name, s in self.subsystems.items()}
-        for name, s in self.subsystems.items():
-            for neighbor in s.neighbors:
-                links[neighbor].add(name)
-        return links
+    def _driven(self) -> dict[str, list[str]]:
+        driven: dict[str, list[str]] = {name: [] for name in self.subsystems}
+        for name, subsystem in self.subsystems.items():
+            for neighbor in subsystem.neighbors:
+                driven[neighbor].append(name)
+        return driven
 
     @cached_property
     def _rank(self) -> dict[str, int]:
@@ -120,9 +120,23 @@ class PlantSpec:
 
     def region(self, name: str, hops: int) -> tuple[str, ...]:
         """A subsystem and those within `hops` couplings of it, in either direction."""
-        reached, edge = {name}, {name}
+        return self._reach([name], hops, lambda n: (*self.subsystems[n].neighbors, *self._driven[n]))
+
+    def upstream(self, names: Iterable[str], hops: int) -> tuple[str, ...]:
+        """Subsystems, and those whose states reach them within `hops` samples."""
+        return self._reach(names, hops, lambda n: self.subsystems[n].neighbors)
+
+    def downstream(self, names: Iterable[str], hops: int) -> tuple[str, ...]:
+        """Subsystems, and those that their states reach within `hops` samples."""
+        return self._reach(names, hops, self._driven.__getitem__)
+
+    def _reach(
+        self, names: Iterable[str], hops: int, links: Callable[[str], Iterable[str]]
+    ) -> tuple[str, ...]:
+        reached = set(names)
+        edge = set(reached)
         while edge and hops > 0:
-            edge = {other for member in edge for other in self._links[member]} - reached
+            edge = {other for member in edge for other in links(member)} - reached
             reached |= edge
             hops -= 1
         return self.ordered(reached)
