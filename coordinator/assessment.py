@@ -169,7 +169,7 @@ def error_text(value: float | None) -> str:
         return "-"
     if math.isinf(value):
         return "diverged"
-    return f"{value:.4f}" if value == 0 or 5e-4 <= value < 100 else f"{value:.1e}"
+    return f"{value:.5f}" if value == 0 or 5e-5 <= value < 100 else f"{value:.1e}"
 
 
 def share_text(value: float | None) -> str:

@@ -44,8 +44,8 @@ class Series(NamedTuple):
     values: Floats
     color: str
     style: Literal["line", "dashed", "dots", "bars"] = "line"
-    sets_scale: bool = True
-    """False for one that may run wild without making the others unreadable."""
+    tail: float | None = 0.01
+    """The share of its values at either end that may lie off the axis. None lets it run off altogether."""
 
 
 class Chart(NamedTuple):
@@ -61,8 +61,8 @@ class Painter:
     def __init__(self) -> None:
         figure = Figure(figsize=(5.2, 2.05))
         self._canvas = FigureCanvasSVG(figure)
-        self._axes = figure.add_axes((0.11, 0.13, 0.83, 0.79))
-        self._axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        self._axes = figure.add_axes((0.115, 0.13, 0.815, 0.79))
+        self._axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
         self._axes.yaxis.set_major_formatter(ScalarFormatter())
         self._axes.set_autoscale_on(False)
 
@@ -134,7 +134,9 @@ def _isolated(values: Floats) -> Mask:
 def _limits(series: Sequence[Series], band: Sequence[Floats], from_zero: bool) -> tuple[float, float]:
     """The bulk of the values, widened to take in any others that are near. A spike stays off the axis."""
     everything = [_finite(values) for values in (*(one.values for one in series), *band)]
-    anchors = [(_finite(one.values), 0.0 if from_zero else 0.01) for one in series if one.sets_scale]
+    anchors = [
+        (_finite(one.values), 0.0 if from_zero else one.tail) for one in series if one.tail is not None
+    ]
     anchors += [(_finite(edge), 0.2) for edge in band]
     if not any(len(values) for values, _ in anchors):
         anchors = [(values, 0.01) for values in everything]

@@ -46,7 +46,7 @@ def estimates(painter: Painter, model: Model, kept: Kept, scores: Mapping[str, A
     for i in chosen:
         state, estimate = spec.states[i], kept.estimates[:, i]
         sensors = [sensor for sensor, read in owners[i].measures.items() if read == state]
-        series = [Series(kept.online[:, column[s]], COLORS["sensor"], "dots", False) for s in sensors]
+        series = [Series(kept.online[:, column[s]], COLORS["sensor"], "dots", tail=0.1) for s in sensors]
         if state not in sensors:
             series.append(Series(kept.truth[:, i], COLORS["truth"]))
         series.append(Series(estimate, COLORS["estimate"]))
@@ -121,7 +121,7 @@ def predictions(painter: Painter, model: Model) -> Gallery:
         x = held_out.trace_rows.astype(np.float64)
         series = [
             Series(held_out.trace_truth[:, k], COLORS["truth"]),
-            Series(held_out.trace_open_loop[:, k], COLORS["prediction"], "dashed", False),
+            Series(held_out.trace_open_loop[:, k], COLORS["prediction"], "dashed", tail=None),
         ]
         detail = "diverged" if np.isinf(open_loop[i]) else f"error {error_text(open_loop[i])}"
         panels.append(Panel(state, f"{name} · {detail}", painter.draw(x, series, ticks=_number_ticks(x, 5))))

@@ -24,9 +24,9 @@ def test_tables_give_each_subsystem_and_hidden_state():
         )
     )
     assert {
-        "unit0 0.0010 0.5000",
-        "unit1 0.0010 diverged",
-        "C0 0.0100 0.2000 0.0300 94.0% beats the regression",
+        "unit0 0.00100 0.50000",
+        "unit1 0.00100 diverged",
+        "C0 0.01000 0.20000 0.03000 94.0% beats the regression",
         "delays 2",
         "ridge 0.1 (unit0); 1 (unit1)",
         "overlap 1",
@@ -61,7 +61,7 @@ def test_a_large_plant_is_shortened_but_its_untold_states_are_counted():
     assert len(text) < 80
     assert "cannot tell 40 of 1,000 hidden states" in " ".join(text)
     assert "The worst 16 of 1,000 states:" in text
-    assert any(line.startswith("C960 0.3000") for line in text)
+    assert any(line.startswith("C960 0.30000") for line in text)
 
 
 def test_a_model_without_an_assessment_says_so():

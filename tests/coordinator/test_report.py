@@ -58,9 +58,9 @@ def test_a_report_holds_the_run_and_needs_no_other_file(tmp_path):
     assert page.plots == ["T0", "C0", "Error norm", "Error of each state", "T0", "C0"]
     assert all(link.startswith("data:") for link in page.links)
     for expected in (
-        "Scaled RMSE 0.2500",
+        "Scaled RMSE 0.25000",
         "The sensors cannot tell 1 of 1 hidden state (C0)",
-        "C0 unit0 0.1900 0.2000 0.0300 94.0%",
+        "C0 unit0 0.19000 0.20000 0.03000 94.0%",
         "unit0 31 µs 80 µs 2.5 ms 3 4242",
         "spike TI0 5",
         "Two rows were empty.",
