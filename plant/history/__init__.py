@@ -1,14 +1,24 @@
-"""Plant history, from files or a DataFrame, as a `Table`."""
+"""Plant history, from files or a DataFrame, as a `Table`. docs/data.md gives the rules.
 
-from collections.abc import Collection, Sequence
+`sources` opens any format as a `Sheet`, `extract` takes the wanted tags out of it as streams in time order,
+and `assemble` lays the streams of all files on one sampling grid.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from ...protocol.data_options import DataOptions
-from ...protocol.errors import DataError, suggest
+from ...protocol.errors import DataError
 from ...protocol.table import Table
+from .assemble import assemble
+from .extract import Request, extract
+from .sheet import Sheet
+from .sources import open_file, open_frame
+from .stamps import SECOND
+
+__all__ = ["read_everything", "read_history", "table_from_frame"]
 
 _DEFAULTS = DataOptions()
 
@@ -22,13 +32,12 @@ def read_history(
     period: float | None = None,
     inputs: Collection[str] = (),
 ) -> Table:
-    frames = []
-    for path in paths:
-        try:
-            frames.append(pd.read_csv(path, float_precision="round_trip"))
-        except (OSError, ValueError) as error:
-            raise DataError(f"{path}: cannot read it: {error}") from None
-    return _table(frames, ", ".join(map(str, paths)), columns, optional, period)
+    """Read `columns`, and those of `optional` that the files have, under the caller's spelling.
+
+    `period` is in seconds; None takes it from the time column. `inputs` hold their value between readings.
+    """
+    request = _request([*columns, *optional], options, period, inputs)
+    return _read(_sheets(paths, request), columns, request)
 
 
 def table_from_frame(
@@ -40,29 +49,38 @@ def table_from_frame(
     period: float | None = None,
     inputs: Collection[str] = (),
 ) -> Table:
-    if isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame.rename_axis("time").reset_index()
-    return _table([frame], "the DataFrame", columns, optional, period)
+    """As `read_history`. The time is in the index, in a column, or absent."""
+    return _read([open_frame(frame)], columns, _request([*columns, *optional], options, period, inputs))
 
 
-def _table(
-    frames: list[pd.DataFrame],
-    source: str,
-    columns: Sequence[str],
-    optional: Sequence[str],
-    period: float | None,
+def read_everything(
+    paths: Sequence[Path],
+    *,
+    options: DataOptions = _DEFAULTS,
+    period: float | None = None,
+    inputs: Collection[str] = (),
 ) -> Table:
-    frame = pd.concat(frames, ignore_index=True)
-    for name in columns:
-        if name not in frame:
-            raise DataError(f"{source}: there is no column {name!r}. {suggest(name, frame.columns)}")
-    names = tuple(dict.fromkeys([*columns, *(name for name in optional if name in frame)]))
-    values = frame[list(names)].to_numpy(np.float64)
-    steps = np.concatenate([np.minimum(np.arange(len(f)), 1) for f in frames])
-    if "time" not in frame:
-        return Table(names, values, steps, None, period, source)
-    stamps = pd.to_datetime(frame["time"], format="ISO8601")
-    seconds = stamps.diff().dt.total_seconds().fillna(0).to_numpy()
-    period = period or (float(np.median(seconds[1:])) if len(frame) > 1 else None)
-    steps = np.maximum(np.rint(seconds / (period or 1)), 0).astype(np.int64)
-    return Table(names, values, steps, [stamp.isoformat() for stamp in stamps], period, source)
+    """Every tag, under the files' spelling. One that holds text is all NaN."""
+    request = _request(None, options, period, inputs)
+    return _read(_sheets(paths, request), (), request)
+
+
+def _request(
+    names: Sequence[str] | None, options: DataOptions, period: float | None, inputs: Collection[str]
+) -> Request:
+    distinct = None if names is None else list(dict.fromkeys(names))
+    return Request(distinct, options, None if period is None else period * SECOND, frozenset(inputs))
+
+
+def _sheets(paths: Sequence[Path], request: Request) -> Iterable[Sheet]:
+    if not paths:
+        raise DataError("No data file was given. Name at least one.")
+    return (open_file(Path(path), request.landmarks, request.options) for path in paths)
+
+
+def _read(sheets: Iterable[Sheet], required: Sequence[str], request: Request) -> Table:
+    extracts, notes = [], []
+    for sheet in sheets:
+        extracts.append(extract(sheet, request))
+        notes += sheet.notes
+    return assemble(extracts, required, request, notes)
