@@ -206,12 +206,6 @@ def _tags_of(wanted: Sequence[str], spellings: Sequence[str]) -> dict[str, list[
     return {name: codes for name, codes in matches.items() if codes}
 
 
-def _text(cells: pa.Array) -> pa.Array:
-    return (
-        pa.array(map(as_text, cells.to_pylist()), pa.large_string()) if cells.type == pa.float64() else cells
-    )
-
-
 def _bad_quality(sheet: Sheet, cells: Cells, column: int, used: Mask) -> Mask | None:
     if sheet.look(column) is Look.NUMBER:
         if len(pc.unique(cells.columns[column])) > 1:
