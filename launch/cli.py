@@ -1,5 +1,6 @@
 """The `koopmesh` command. Each subcommand is imported only when it is used, so that start-up stays short."""
 
+import logging
 import os
 import sys
 from importlib import import_module
@@ -16,6 +17,7 @@ COMMANDS = {
     "estimate": "Replay recorded data through a model.",
     "run": "Estimate live, from a simulator or a file.",
     "status": "Show the agents of a running system.",
+    "health": "Check that a role is alive, as a container's health check.",
     "agent": "Run agents alone, as in a container.",
     "plant": "Run the source of samples alone.",
     "coordinator": "Run the coordinator alone.",
@@ -51,6 +53,9 @@ def cli() -> None:
 def main() -> None:
     # The matrices are small and the parallelism is between processes. BLAS reads these when numpy loads.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    log = logging.getLogger("koopmesh")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
     try:
         cli(prog_name="koopmesh")
     except KoopmeshError as error:

@@ -1,0 +1,70 @@
+"""An estimating agent on the network."""
+
+from pathlib import Path
+
+from ..protocol.links import EVERYONE
+from ..protocol.member import Member
+from ..protocol.messages import PLANT, Message, Orders, Payload, Readings, agent_role
+from ..protocol.model import Model
+from ..protocol.plan import Assignment
+from ..protocol.transport import Transport
+from .checkpoint import Checkpoint
+from .estimation import make_estimator
+from .stepper import Stepper
+
+CHECKPOINT_SECONDS = 1.0
+_SAMPLES_PER_TURN = 64
+
+
+class EstimatingAgent(Member):
+    broadcasts = True
+
+    def __init__(
+        self, transport: Transport, slot: int, model: Model, assignment: Assignment, state: Path | None
+    ) -> None:
+        self._model, self._assignment, self._state = model, assignment, state
+        self._estimator = make_estimator(model, assignment)
+        self._peers = {agent_role(name): name for name in assignment.peers}
+        self._stepper: Stepper | None = None
+        self._checkpoint: Checkpoint | None = None
+        self._checkpoint_due = 0.0
+        super().__init__(transport, agent_role(assignment.name), model.id, slot)
+        self.wants = (PLANT, *self._peers)
+
+    def take(self, sender: str, message: Message, now: float) -> None:
+        if self._stepper and type(message) is Payload and sender in self._peers:
+            self._stepper.take_payload(self._peers[sender], message)
+        elif self._stepper and type(message) is Readings and sender == PLANT:
+            self._stepper.take_readings(message, now)
+            self.number = self._stepper.taken
+        else:
+            self.codec.drop("unexpected")
+
+    def work(self, orders: Orders, now: float) -> float:
+        stepper = self._stepper or self._start(orders)
+        if not self.ready and self.subscriber.greeted.issuperset(self.wants):
+            self.ready = True
+            self.announce()
+        samples = 0
+        while message := stepper.advance(now):
+            body = self.codec.encode(message)
+            if type(message) is Payload:
+                self.publisher.send(EVERYONE, body)
+                continue
+            self.backlog.add(message.number, body)
+            if self._checkpoint and now >= self._checkpoint_due:
+                self._checkpoint.save(stepper)
+                self._checkpoint_due = now + CHECKPOINT_SECONDS
+            samples += 1
+            if samples == _SAMPLES_PER_TURN:
+                return now
+        return stepper.wake
+
+    def _start(self, orders: Orders) -> Stepper:
+        self._stepper = Stepper(self._assignment, self._estimator, self.codec.drops, orders.deadline)
+        if self._state and orders.period:
+            self._checkpoint = Checkpoint(self._state, self._assignment.name, self.codec.run, self._model.id)
+            if not self._checkpoint.restore(self._stepper):
+                self._estimator = make_estimator(self._model, self._assignment)
+                self._stepper = Stepper(self._assignment, self._estimator, self.codec.drops, orders.deadline)
+        return self._stepper

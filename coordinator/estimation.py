@@ -1,0 +1,222 @@
+"""The coordinator of an estimation: it merges the results, writes them, and says how the run is doing."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from ..protocol.errors import InputError, KoopmeshError
+from ..protocol.messages import NONE, PLANT, Heartbeat, Message, Offer, Orders, Phase, Result, Tick
+from ..protocol.model import Model
+from ..protocol.plan import plan_agents
+from ..protocol.transport import QUICK_LINK_TIMEOUT, Transport
+from ..protocol.usage import process_usage
+from .hub import Hub
+from .merger import Merger
+from .observer import Observer
+from .outcome import Outcome
+from .recorder import Recorder
+from .resume import Position, fingerprint, load_position, save_position
+from .run_folder import STATUS, RunFolder, write_json
+
+PATIENCE = 120.0
+_STATUS_SECONDS = 0.5
+_ROWS_PER_CREDIT = 16
+
+log = logging.getLogger(__name__)
+
+
+class EstimationHub(Hub):
+    link_timeout = 3 * QUICK_LINK_TIMEOUT
+
+    _merger: Merger
+    _recorder: Recorder
+
+    def __init__(
+        self,
+        transport: Transport,
+        model: Model,
+        out: Path,
+        state: Path,
+        *,
+        patience: float | None = None,
+        descriptor: int | None = None,
+        observers: Sequence[Observer] = (),
+    ) -> None:
+        self._model, self._plan = model, plan_agents(model)
+        super().__init__(transport, model.id, [a.name for a in self._plan], patience or PATIENCE, descriptor)
+        self._out, self._state, self._observers = out, state, observers
+        self._position = load_position(state, out, model.id, transport.network.run)
+        self._cleanup = ExitStack()
+        self._begun = False
+        self._stage = "running"
+        self._written = self._credited = NONE
+        self._tick_time = self._began_at = time.time()
+        self._status_due = 0.0
+
+    def conduct(self, stopping: Callable[[], bool], pulse: Callable[[], None]) -> Outcome:
+        """Run to the end, or until `stopping` says so. A paced run that is stopped can be resumed."""
+        with self._cleanup:
+            for observer in self._observers:
+                self._cleanup.callback(observer.close)
+            if self._position:
+                self._resume(self._position)
+            try:
+                complete = self._stage != "running" or self.run(stopping, pulse)
+                return self._conclude(complete) if self._begun else Outcome(False, self._out)
+            except KoopmeshError:
+                if self._begun:
+                    with suppress(KoopmeshError):
+                        self._commit()
+                    with suppress(KoopmeshError):
+                        self._write_status("failed")
+                raise
+
+    def consider(self, offer: Offer) -> None:
+        known = set(self._model.spec.states)
+        if not known.issuperset(offer.truth) or len(set(offer.truth)) < len(offer.truth):
+            self.codec.drop("malformed", PLANT)
+        elif self._begun and self.offer and _form(offer) != _form(self.offer):
+            raise InputError(
+                f"{self._out}: the plant has come back with other columns or pacing than this run's. "
+                f"Give it the same source again, or remove {self._state} to begin a new run."
+            )
+        else:
+            super().consider(offer)
+
+    def begin(self, offer: Offer) -> None:
+        position = self._position
+        folder = RunFolder(self._out, not offer.lockstep, position.size if position else 0)
+        self._cleanup.callback(folder.close)
+        self._recorder = Recorder(folder, self._model, self._plan, offer)
+        if position:
+            self._recorder.restore(position.recorder)
+        shape = (len(self._model.spec.online), len(offer.truth))
+        self._merger = Merger(self._plan, shape, offer.deadline, self.codec.drops, self._written)
+        self._begun, self._began_at = True, time.time()
+        for observer in self._observers:
+            observer.begin(offer, self._recorder.rows)
+        self._save()
+        self._write_status(Phase.RUNNING.value)
+
+    def take(self, sender: str, message: Message, now: float) -> None:
+        if self._begun and type(message) is Result and sender != PLANT:
+            self._merger.take_result(sender, message, now)
+        elif self._begun and type(message) is Tick and sender == PLANT:
+            self._merger.take_tick(message, now)
+            self._tick_time = time.time()
+        else:
+            self.codec.drop("unexpected")
+
+    def acknowledge(self, role: str, orders: Orders, heartbeat: Heartbeat | None, now: float) -> Orders:
+        if not self._begun:
+            return orders
+        written = self._written if self.tolerant else self._merger.merged
+        silence = max(time.time() - self._tick_time, 0.0)
+        return self._merger.acknowledge(
+            role, orders._replace(written=written, silence=silence), heartbeat, now
+        )
+
+    def work(self, now: float) -> bool:
+        merger, recorder = self._merger, self._recorder
+        for row in merger.rows(now):
+            self.idle = 0.0
+            recorder.add(row)
+            if row.tick.label:
+                for observer in self._observers:
+                    observer.row(row)
+            if recorder.brimming:
+                self._commit()
+        if not self.tolerant and merger.merged >= self._credited + _ROWS_PER_CREDIT:
+            self._credited = merger.merged
+            self.order(PLANT)
+        plant = self.contacts[PLANT].heartbeat
+        if plant and plant.finished and merger.drained(plant.number):
+            self._stage = "ended"
+            self._commit()
+            self._save()
+        return self._stage == "ended"
+
+    def housekeep(self, now: float) -> None:
+        self._commit()
+        if now >= self._status_due:
+            self._status_due = now + _STATUS_SECONDS
+            self._write_status(Phase.RUNNING.value)
+
+    def status(self, now: float) -> dict[str, Any]:
+        status = super().status(now)
+        if self._begun:
+            status.update(samples=self._recorder.rows, period=self.offer.period if self.offer else 0.0)
+            for role, name in self.agents.items():
+                agent, tally = status["agents"][name], self._recorder.tallies[name]
+                agent.update(tally.describe(), lag=self._merger.lag(role))
+                if agent["state"] == "running" and tally.state == "degraded":
+                    agent["state"] = "degraded"
+        return status
+
+    def _resume(self, position: Position) -> None:
+        self.codec.run, self.offer, self._stage = position.run, position.offer, position.stage
+        self._written, self._tick_time = position.written, position.tick_time
+        self.phase = Phase.RUNNING
+        self.begin(position.offer)
+        log.info("The coordinator resumes after %s rows.", f"{self._recorder.rows:,}")
+
+    def _commit(self) -> None:
+        if self._merger.merged > self._written:
+            self._recorder.commit()
+            self._written = self._merger.merged
+            self._save()
+
+    def _save(self) -> None:
+        if self.offer and self.tolerant:
+            size = self._recorder.folder.size
+            where = (self._written, size, fingerprint(self._out, size), self._tick_time, self._stage)
+            position = Position(self.codec.run, self._model.id, self.offer, *where, self._recorder.snapshot())
+            save_position(self._state, position)
+
+    def _write_status(self, state: str) -> None:
+        status = {**self.status(time.monotonic()), "state": state}
+        for role in (status["plant"], *status["agents"].values()):
+            if state != "running" and role["state"] in ("running", "degraded"):
+                role["state"] = "stopped"
+            elif state == "running" and role["state"] == "ready":
+                role["state"] = "running"
+        write_json(self._out / STATUS, {**status, "updated": time.time()})
+        for observer in self._observers:
+            observer.status(status)
+
+    def _conclude(self, complete: bool) -> Outcome:
+        self._commit()
+        summary = self._recorder.conclude(complete, self._facts())
+        self._write_status("finished" if complete else "stopped")
+        if complete:
+            self._stage = "closed"
+            self._save()
+        return Outcome(complete, self._out, self._recorder.rows, self._recorder.folder.estimates, summary)
+
+    def _facts(self) -> dict[str, Any]:
+        status, samples = super().status(time.monotonic()), max(self._merger.merged + 1, 1)
+        drops = Counter(self.codec.drops)
+        for member in (status["plant"], *status["agents"].values()):
+            drops.update(member.get("drops", {}))
+            del member["state"]
+            if "cpu_s" in member and not member["restarts"]:
+                cpu = member["cpu_s"] - member.get("startup_cpu_s", 0.0)
+                traffic = member.get("bytes_sent", 0.0) + member.get("bytes_received", 0.0)
+                member["cpu_us_per_sample"] = round(1e6 * cpu / samples, 1)
+                member["bytes_per_sample"] = round(traffic / samples, 1)
+        return {
+            "period": self.offer.period if self.offer else 0.0,
+            "wall_s": round(time.time() - self._began_at, 3),
+            "drops": dict(drops),
+            "coordinator": {**status["coordinator"], **process_usage()},
+            "plant": status["plant"],
+            "agents": status["agents"],
+        }
+
+
+def _form(offer: Offer) -> tuple[object, ...]:
+    return offer.truth, offer.timed, offer.lockstep

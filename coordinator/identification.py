@@ -1,0 +1,117 @@
+"""The coordinator of an identification: it adds up the agents' totals, and saves their models."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ..protocol.errors import ProtocolError
+from ..protocol.messages import Message, ModelPiece, Offer, Stage, Summand
+from ..protocol.model import Model, SubsystemModel
+from ..protocol.model_file import build_model, decode_subsystem, save_model
+from ..protocol.spec import PlantSpec
+from ..protocol.trader import spec_id
+from ..protocol.transport import PATIENT_LINK_TIMEOUT, Transport
+from .hub import Hub
+
+PATIENCE = 600.0
+_MAX_MODEL_BYTES = 2**30
+
+
+class StageBar:
+    """Identification's progress, shown on a terminal only."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+
+    def show(self, stage: str, fraction: float) -> None:
+        if self._bar is None:
+            shape = "Identifying: {percentage:3.0f}%|{bar}| {elapsed} {desc:32.32}"
+            self._bar = tqdm(total=1.0, bar_format=shape, miniters=0, disable=None, leave=False)
+        self._bar.set_description_str(stage, refresh=False)
+        self._bar.update(min(fraction, 1.0) - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+class IdentificationHub(Hub):
+    link_timeout = PATIENT_LINK_TIMEOUT
+
+    def __init__(
+        self,
+        transport: Transport,
+        spec: PlantSpec,
+        out: Path,
+        *,
+        patience: float | None = None,
+        descriptor: int | None = None,
+    ) -> None:
+        super().__init__(transport, spec_id(spec), list(spec.subsystems), patience or PATIENCE, descriptor)
+        self._spec, self._out = spec, out
+        self._summands: dict[str, Summand] = {}
+        self._stages = dict.fromkeys(self.agents, Stage("", 0.0))
+        self._pieces: dict[str, tuple[int, bytearray]] = {}
+        self._parts: dict[str, SubsystemModel] = {}
+        self._model: Model | None = None
+        self._bar = StageBar()
+
+    def conduct(self, stopping: Callable[[], bool], pulse: Callable[[], None]) -> Model | None:
+        """The saved model, or None if the run was stopped."""
+        try:
+            self.run(stopping, pulse)
+        finally:
+            self._bar.close()
+        return self._model
+
+    def begin(self, offer: Offer) -> None:
+        self._bar.show("sending the history", 0.0)
+
+    def take(self, sender: str, message: Message, now: float) -> None:
+        if sender in self.agents and type(message) is Summand:
+            self._add(sender, message)
+        elif sender in self.agents and type(message) is Stage:
+            self._stages[sender] = message
+        elif sender in self.agents and type(message) is ModelPiece:
+            self._collect(sender, message)
+        else:
+            self.codec.drop("unexpected")
+            return
+        self.idle = 0.0
+
+    def housekeep(self, now: float) -> None:
+        self._bar.show(*min(self._stages.values(), key=lambda stage: stage.fraction))
+
+    def work(self, now: float) -> bool:
+        if self.offer is None or len(self._parts) < len(self.agents):
+            return False
+        model = build_model(self._spec, self._parts, self.offer.sample_period or None)
+        save_model(model, self._out)
+        self._model = model
+        return True
+
+    def _add(self, sender: str, summand: Summand) -> None:
+        first = next(iter(self._summands.values()), summand)
+        if (summand.number, len(summand.values)) != (first.number, len(first.values)):
+            raise ProtocolError(f"{sender} is out of step with the other agents.")
+        self._summands[sender] = summand
+        if len(self._summands) == len(self.agents):
+            total = sum((self._summands[role].values for role in self.agents), np.zeros(len(first.values)))
+            self._summands.clear()
+            for role in self.agents:
+                self.send(role, Summand(first.number, total))
+
+    def _collect(self, sender: str, piece: ModelPiece) -> None:
+        expected, blob = self._pieces.pop(sender, (0, bytearray()))
+        blob += piece.data
+        if piece.piece != expected or len(blob) > _MAX_MODEL_BYTES:
+            raise ProtocolError(
+                f"The model of {sender} did not arrive whole. Check the network, and run again."
+            )
+        if piece.piece + 1 < piece.pieces:
+            self._pieces[sender] = (expected + 1, blob)
+        else:
+            self._parts[self.agents[sender]] = decode_subsystem(bytes(blob), f"the model from {sender}")

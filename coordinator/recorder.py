@@ -1,0 +1,170 @@
+"""Rows in, a run's files out. A run in processes and a run in one process both end up here."""
+
+import csv
+import io
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..protocol.cells import spreadsheet_text
+from ..protocol.messages import Offer
+from ..protocol.model import Model
+from ..protocol.plan import Assignment
+from .latency import Histogram
+from .merger import Row
+from .run_folder import SUMMARY, RunFolder, write_json
+from .traces import Traces
+
+SUMMARY_FORMAT = 1
+
+_MAX_DISTINCT_FLAGS = 100_000
+_MAX_UNWRITTEN_CELLS = 2**18
+
+
+@dataclass
+class Tally:
+    """One agent's counts over the written rows."""
+
+    steps: Histogram = field(default_factory=Histogram)
+    counts: Counter[str] = field(default_factory=Counter)
+    state: str = "running"
+    """In the latest row."""
+
+    def describe(self) -> dict[str, Any]:
+        names = ("constrained_steps", "missed_deadlines", "degraded_samples", "absent_samples")
+        return {"step_us": self.steps.microseconds(), **{name: self.counts[name] for name in names}}
+
+
+class Recorder:
+    def __init__(self, folder: RunFolder, model: Model, plan: Sequence[Assignment], offer: Offer) -> None:
+        self.folder = folder
+        self.rows = 0
+        self.flags: Counter[str] = Counter()
+        self.tallies = {agent.name: Tally() for agent in plan}
+        self.notes = list(offer.notes)
+        self._model, self._plan, self._offer = model, plan, offer
+        self._traces = Traces(model, offer.truth)
+        self._nothing = [np.full(2 * len(agent.states), np.nan) for agent in plan]
+        # Each agent gives its states and then their deviations. A row has all states, then all deviations.
+        cells = [(state, is_std) for agent in plan for is_std in (False, True) for state in agent.states]
+        place = {cell: i for i, cell in enumerate(cells)}
+        self._order = np.array(
+            [place[state, is_std] for is_std in (False, True) for state in model.spec.states]
+        )
+        self._lines = [] if folder.size else [_header(model.spec.states, offer.timed)]
+
+    def add(self, row: Row) -> None:
+        tick, results = row
+        if not tick.label:
+            return
+        parts, flags = [], list[str]()
+        for (name, tally), result, nothing in zip(self.tallies.items(), results, self._nothing, strict=True):
+            if result is None:
+                parts.append(nothing)
+                flags.append(f"absent:{name}")
+                tally.counts["absent_samples"] += 1
+                tally.state = "absent"
+                continue
+            parts.append(result.values)
+            flags += result.flags
+            tally.steps.add(result.step_ns)
+            tally.state = "degraded" if result.missed else "running"
+            if result.constrained or result.missed or result.late:
+                tally.counts["constrained_steps"] += result.constrained
+                tally.counts["degraded_samples"] += bool(result.missed)
+                tally.counts["missed_deadlines"] += result.late
+        values = np.concatenate(parts)[self._order]
+        states = len(values) // 2
+        self._traces.add(tick.label, values[:states], values[states:], tick.truth, tick.online)
+        numbers = ",".join(map(repr, values.tolist())).replace("nan", "")
+        self._lines.append(f"{_quoted(tick.label)},{numbers},{self._flag_cell(flags) if flags else ''}\n")
+        self.rows += 1
+
+    @property
+    def brimming(self) -> bool:
+        return len(self._lines) * len(self._order) > _MAX_UNWRITTEN_CELLS
+
+    def commit(self) -> None:
+        """Write out the rows that have been added."""
+        if self.rows and self._lines:
+            self.folder.append("".join(self._lines))
+            self._lines.clear()
+
+    def conclude(self, complete: bool, facts: Mapping[str, Any]) -> dict[str, Any] | None:
+        """Write the summary and the report, and return the summary. `facts` are merged into it."""
+        self.commit()
+        summary = {
+            "format": SUMMARY_FORMAT,
+            "complete": complete,
+            "samples": self.rows,
+            "model": self._model.id,
+            "method": self._model.spec.estimator.method,
+            "lockstep": self._offer.lockstep,
+            **_finite(self._traces.scores()),
+            "flags": dict(self.flags),
+            "notes": self.notes,
+            **facts,
+            "agents": {name: {**facts["agents"][name], **t.describe()} for name, t in self.tallies.items()},
+        }
+
+        def write(staging: Path) -> None:
+            from .report import write_report  # Its plotting library would hold up the start barrier.
+
+            write_json(staging / SUMMARY, summary)
+            write_report(staging, self._model, self._traces, summary)
+
+        return summary if self.rows and self.folder.conclude(complete, write) else None
+
+    def snapshot(self) -> dict[str, Any]:
+        tallies = {
+            name: [list(t.steps.bins.items()), t.steps.longest_ns, t.counts]
+            for name, t in self.tallies.items()
+        }
+        return {"rows": self.rows, "flags": self.flags, "tallies": tallies}
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        self.rows, self.flags = snapshot["rows"], Counter(snapshot["flags"])
+        for name, (bins, longest, counts) in snapshot["tallies"].items():
+            self.tallies[name] = Tally(Histogram(Counter(dict(bins)), longest), Counter(counts))
+        if self.rows:
+            self.notes.append(
+                f"The coordinator was restarted: scores and plots omit the first {self.rows:,} rows."
+            )
+
+    def _flag_cell(self, flags: Sequence[str]) -> str:
+        distinct = dict.fromkeys(flags).keys()
+        self.flags.update(distinct if len(self.flags) < _MAX_DISTINCT_FLAGS else distinct & self.flags.keys())
+        return _quoted(spreadsheet_text(";".join(distinct)))
+
+
+def _header(states: Sequence[str], timed: bool) -> str:
+    names = [*states, *(f"{state}_std" for state in states)]
+    taken = {name.casefold() for name in names}
+
+    def unused(name: str) -> str:
+        return unused(f"_{name}") if name in taken else name
+
+    line = io.StringIO()
+    cells = [unused("time" if timed else "sample"), *names, unused("flags")]
+    csv.writer(line).writerow(map(spreadsheet_text, cells))
+    return line.getvalue().removesuffix("\r\n") + "\n"
+
+
+def _quoted(cell: str) -> str:
+    return cell if set(cell).isdisjoint(',"\r\n') else '"' + cell.replace('"', '""') + '"'
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {
+            key: _finite(item)
+            for key, item in value.items()
+            if not isinstance(item, float) or math.isfinite(item)
+        }
+    return value

@@ -1,0 +1,23 @@
+"""The last words of a job, wherever it ran."""
+
+from pathlib import Path
+
+import click
+
+from ..coordinator.assessment import describe_model
+from ..coordinator.outcome import Outcome
+from ..protocol.model import Model
+from ..protocol.plan import plan_agents
+from .signals import StopRequest
+
+
+def close_identification(model: Model, out: Path) -> None:
+    click.echo(f"{describe_model(model)}\n\nSaved the model in {out}.\n")
+
+
+def close_estimation(model: Model, outcome: Outcome, stop: StopRequest) -> None:
+    if outcome.rows:
+        click.echo(outcome.describe(plan_agents(model)))
+    outcome.check()
+    if not outcome.complete:
+        stop.exit()

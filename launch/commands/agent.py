@@ -1,0 +1,75 @@
+"""`koopmesh agent`: one or more agents in a process of their own."""
+
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+
+import click
+
+from ...protocol.arrays import Floats, Ints
+from ...protocol.errors import InputError, suggest
+from ...protocol.member import Member, serve
+from ...protocol.messages import agent_role
+from ...protocol.transport import Transport
+from ..options import EstimatorOptions, estimator_options
+from ..role import Access, Role, role_options
+
+Builder = Callable[[Transport], Sequence[Member]]
+
+
+@click.command()
+@click.option(
+    "--name", "names", required=True, multiple=True, help="Its subsystem. Repeat it to host several."
+)
+@role_options
+@estimator_options
+def agent(names: tuple[str, ...], role: Role, access: Access, estimator: EstimatorOptions) -> None:
+    """Run agents alone, as in a container.
+
+    They wait for the coordinator, and end when it says that the run has. Several agents listen on consecutive
+    ports from that of --bind.
+    """
+    names = tuple(dict.fromkeys(names))
+    with role.playing(access, [agent_role(name) for name in names]) as network:
+        if role.model:
+            serve(network, _estimating(role.model, names, estimator, role.state), role.pulse)
+        elif role.spec:
+            serve(network, _identifying(role.spec, names), role.pulse)
+
+
+def _estimating(
+    folder: Path, names: Sequence[str], estimator: EstimatorOptions, state: Path | None
+) -> Builder:
+    from ...agents.process import EstimatingAgent
+    from ...protocol.plan import plan_agents
+    from ..models import open_model
+
+    model = open_model(folder, estimator)
+    plan = {assignment.name: assignment for assignment in plan_agents(model)}
+    _check_names(folder, names, plan)
+    return lambda transport: [
+        EstimatingAgent(transport, i, model, plan[n], state) for i, n in enumerate(names)
+    ]
+
+
+def _identifying(path: Path, names: Sequence[str]) -> Builder:
+    from ...agents.collective import Program
+    from ...agents.identification import identify_subsystem
+    from ...agents.learner import IdentifyingAgent
+    from ...protocol.model_file import encode_subsystem
+    from ...protocol.spec_file import load_spec
+
+    spec = load_spec(path)
+    _check_names(path, names, spec.subsystems)
+
+    def learn(name: str, values: Floats, steps: Ints) -> Program[bytes]:
+        return encode_subsystem((yield from identify_subsystem(spec, name, values, steps)))
+
+    return lambda transport: [
+        IdentifyingAgent(transport, i, spec, name, learn) for i, name in enumerate(names)
+    ]
+
+
+def _check_names(source: Path, names: Sequence[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"{source}: there is no agent {name!r}. {suggest(name, known)}")

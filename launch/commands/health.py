@@ -1,0 +1,29 @@
+"""`koopmesh health`: a container's health check."""
+
+import time
+from pathlib import Path
+
+import click
+
+from ...protocol.errors import RunError
+from ..options import PATH, POSITIVE
+from ..role import role_option
+
+
+@click.command()
+@role_option("health-file", "The file that the role was given.", type=PATH, metavar="FILE", required=True)
+@click.option("--max-age", type=POSITIVE, default=15.0, show_default=True, metavar="SECONDS")
+def health(health_file: Path, max_age: float) -> None:
+    """Exit with 0 if a role's loop has turned in the last --max-age seconds, and else with 1.
+
+    A role that is waiting for the others is healthy: restarting it would not help.
+    """
+    try:
+        age = time.time() - health_file.stat().st_mtime
+    except OSError as error:
+        raise RunError(
+            f"{health_file}: {error.strerror}. The role has not started, or cannot write it."
+        ) from None
+    if age > max_age:
+        raise RunError(f"{health_file}: the role has given no sign of life for {age:,.0f} s.")
+    click.echo("healthy")

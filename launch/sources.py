@@ -1,0 +1,95 @@
+"""From the words after --source to samples. A new kind of source gets a branch in `open_source`."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ..plant.simulators import SIMULATORS, Simulator, make_simulator
+from ..plant.source import Source, first_rows, known_states, table_source
+from ..protocol.errors import DataError, InputError
+from ..protocol.messages import Offer
+from ..protocol.model import Model
+from ..protocol.spec import PlantSpec
+from ..protocol.table import Sample, Table
+from .options import PaceOptions, SimulatorOptions
+
+_SHORTEST_DEADLINE, _LONGEST_DEADLINE = 0.25, 5.0
+
+
+def open_source(model: Model, names: Sequence[str], simulator: SimulatorOptions, pace: PaceOptions) -> Source:
+    if len(names) == 1 and names[0] in SIMULATORS:
+        return _simulated(model, names[0], open_simulator(names[0], simulator), pace)
+    if simulator.flags():
+        option = simulator.flags()[0].partition("=")[0]
+        raise InputError(f"{option} applies to a simulator ({', '.join(SIMULATORS)}), not to {names[0]}.")
+    for name in names:
+        if "://" in name:
+            raise InputError(
+                f"--source cannot be {name.partition('://')[0]}://…. "
+                f"Give a file, or one of {', '.join(SIMULATORS)}."
+            )
+    return open_files(model, [Path(name) for name in names], pace.samples)
+
+
+def open_files(model: Model, paths: Sequence[Path], rows: int | None = None) -> Source:
+    spec = model.spec
+    table = _read(spec, paths, spec.online, spec.states, model.period)
+    if not len(table):
+        raise DataError(f"{table.source}: there are no rows to estimate. Check the export.")
+    return table_source(spec, table, rows)
+
+
+def open_simulator(name: str, options: SimulatorOptions) -> Simulator:
+    return make_simulator(name, **{**vars(options), "seed": options.seed or 0})
+
+
+def read_training_data(spec: PlantSpec, paths: Sequence[Path]) -> Table:
+    from ..agents.identification import check_history
+
+    table = _read(spec, paths, spec.columns, (), spec.sample_period)
+    check_history(spec, table)
+    return table
+
+
+def make_offer(model: Model, source: Source, pace: PaceOptions) -> Offer:
+    if not pace.paced:
+        return source.offer()
+    period = pace.period or (source.period or model.period or 0) / (pace.speed or 1)
+    if not 0 < period < math.inf:
+        raise InputError(
+            "Neither the source nor the model has a sampling period. Give --period or --lockstep."
+        )
+    # The floor keeps a busy machine's hiccups from counting as faults when the period is very short.
+    return source.offer(period, pace.deadline or min(max(period / 2, _SHORTEST_DEADLINE), _LONGEST_DEADLINE))
+
+
+def _read(
+    spec: PlantSpec,
+    paths: Sequence[Path],
+    columns: Sequence[str],
+    optional: Sequence[str],
+    period: float | None,
+) -> Table:
+    from ..plant.history import read_history  # A simulator's process has no use for pandas.
+
+    inputs = {name for subsystem in spec.subsystems.values() for name in subsystem.inputs}
+    required = set(columns)
+    optional = [name for name in optional if name not in required]
+    return read_history(paths, columns, optional=optional, options=spec.data, period=period, inputs=inputs)
+
+
+def _simulated(model: Model, name: str, simulator: Simulator, pace: PaceOptions) -> Source:
+    if model.period and not math.isclose(model.period, simulator.period, rel_tol=1e-3):
+        raise DataError(
+            f"The model takes a sample every {model.period:g} s, and {name} gives one every "
+            f"{simulator.period:g} s. Use a model that was identified from `koopmesh simulate {name}`."
+        )
+    truth = known_states(model.spec, simulator.columns)
+    rows = pace.samples or (None if pace.paced else simulator.test_samples)
+
+    def samples(start: int) -> Iterator[Sample]:
+        return first_rows(simulator.stream(model.spec.online + truth), rows)
+
+    # This checks the columns, and simulates the history up to the first sample, before anyone is waiting.
+    samples(0)
+    return Source(samples, truth, period=simulator.period, rows=rows)

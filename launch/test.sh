@@ -1,0 +1,10 @@
+#!/bin/sh
+# Runs the tests, after installing what they need into .venv. Arguments go to pytest, in the repository's root.
+set -eu
+script=$(readlink -f -- "$0" 2>/dev/null || echo "$0")
+root=$(CDPATH='' cd -- "$(dirname -- "$script")/.." && pwd -P)
+. "$root/launch/venv.sh"
+prepare test
+cd "$root"
+export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+exec "$venv/bin/python" -P -m pytest "$@"

@@ -1,0 +1,122 @@
+"""The plant on the network: it streams samples to estimating agents, or history to identifying ones."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..protocol.courier import Parcel
+from ..protocol.member import Member
+from ..protocol.messages import NONE, PLANT, Message, Offer, Orders, Phase, Readings, Tick, agent_role
+from ..protocol.model import Model
+from ..protocol.plan import Assignment
+from ..protocol.spec import PlantSpec
+from ..protocol.table import Sample, Table
+from ..protocol.trader import Trader
+from ..protocol.transport import Transport
+from .source import Source
+
+LOCKSTEP_LEAD = 64
+"""Samples that the plant may be ahead of the last written row."""
+
+_SAMPLES_PER_TURN = 32
+_REJOIN_SECONDS = 5.0
+_LONGEST_CATCH_UP = 1.0
+
+
+class StreamingPlant(Member):
+    def __init__(
+        self, transport: Transport, model: Model, plan: Sequence[Assignment], source: Source, offer: Offer
+    ) -> None:
+        super().__init__(transport, PLANT, model.id)
+        position = {column: i for i, column in enumerate(model.spec.online)}
+        self._columns = {
+            agent_role(agent.name): np.array([position[column] for column in agent.columns], dtype=np.intp)
+            for agent in plan
+        }
+        self._online = len(position)
+        self._source, self._offer = source, offer
+        self._samples: Iterator[Sample] | None = None
+        self._first = 0
+        self._episode = NONE
+        self._latest_start = math.inf
+        self._due: float | None = None
+        self.ready = True
+        self.introduce()
+
+    def introduce(self) -> None:
+        self.tell(self._offer)
+
+    def take(self, sender: str, message: Message, now: float) -> None:
+        self.codec.drop("unexpected")
+
+    def work(self, orders: Orders, now: float) -> float:
+        if self.finished or orders.phase is not Phase.RUNNING:
+            return math.inf
+        if self._samples is None:
+            # After a restart the agents have to find this process again. One that is away is not waited for.
+            self._latest_start = min(self._latest_start, now + _REJOIN_SECONDS)
+            if now < self._latest_start and not self.publisher.subscribed.issuperset(self._columns):
+                return self._latest_start
+            self._samples = self._resume(orders)
+        period = self._offer.period
+        for _ in range(_SAMPLES_PER_TURN):
+            if not period and self.number >= orders.written + LOCKSTEP_LEAD:
+                return math.inf
+            if period and self._due is not None and now < self._due:
+                return self._due
+            sample = next(self._samples, None)
+            if sample is None:
+                self.finished = True
+                self.announce()
+                return math.inf
+            if sample.restart:
+                self._episode = sample.number
+            if sample.number >= self._first:
+                self._publish(sample)
+                self._schedule(now)
+        return now
+
+    def _resume(self, orders: Orders) -> Iterator[Sample]:
+        self.number, self._first = orders.received, orders.received + 1
+        if self._source.live and orders.period and orders.received != NONE:
+            self._first += int(orders.silence / orders.period)
+        return self._source.samples(self._first)
+
+    def _publish(self, sample: Sample) -> None:
+        number, values, encode = sample.number, sample.values, self.codec.encode
+        for role, columns in self._columns.items():
+            self.publisher.send(role, encode(Readings(number, self._episode, values[columns])))
+        online, truth = values[: self._online], values[self._online :]
+        self.backlog.add(number, encode(Tick(number, self.backlog.latest, sample.label or "", online, truth)))
+        self.number = number
+
+    def _schedule(self, now: float) -> None:
+        # After a long pause a replay goes on from where it is, rather than flood the agents to catch up.
+        if self._due is None or (now - self._due > _LONGEST_CATCH_UP and not self._source.live):
+            self._due = now
+        self._due += self._offer.period
+
+
+class HistoryPlant(Trader):
+    """Hands each agent its own columns of the history."""
+
+    def __init__(self, transport: Transport, spec: PlantSpec, table: Table) -> None:
+        super().__init__(transport, PLANT, spec)
+        self._offer = Offer(
+            (), table.times is not None, len(table), 0.0, 0.0, table.notes, table.period or 0.0
+        )
+        self.begin_exchange(
+            {
+                agent_role(name): Parcel({"values": table.select(subsystem.columns), "steps": table.steps})
+                for name, subsystem in spec.subsystems.items()
+            }
+        )
+
+    def introduce(self) -> None:
+        self.tell(self._offer)
+
+    def work(self, orders: Orders, now: float) -> float:
+        if orders.phase is Phase.RUNNING:
+            self.trade()
+        return math.inf

@@ -1,0 +1,65 @@
+"""Where the plant process gets its samples."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from ..protocol.messages import NONE, Offer
+from ..protocol.spec import PlantSpec
+from ..protocol.table import Sample, Table
+
+
+@dataclass(frozen=True)
+class Source:
+    """A stream of samples whose columns are `spec.online`, then `truth`.
+
+    The plant process does the pacing: it asks for each sample when that is due, and must not be kept waiting.
+    """
+
+    samples: Callable[[int], Iterator[Sample]]
+    """Starts a stream that includes the given sample number. Earlier samples in it are passed over."""
+    truth: tuple[str, ...] = ()
+    """The states whose true values it knows."""
+    timed: bool = True
+    """Its labels are times rather than sample numbers."""
+    period: float | None = None
+    """Seconds a sample in the plant's own time."""
+    rows: int | None = None
+    """Where it ends, in labelled samples."""
+    live: bool = False
+    """Its clock runs on while the plant process is down. Any other source resumes where it stopped."""
+    notes: tuple[str, ...] = ()
+
+    def offer(self, period: float = 0.0, deadline: float = 0.0) -> Offer:
+        rows = NONE if self.rows is None else self.rows
+        return Offer(
+            self.truth, self.timed, rows, float(period), float(deadline), self.notes, self.period or 0.0
+        )
+
+
+def known_states(spec: PlantSpec, columns: Sequence[str]) -> tuple[str, ...]:
+    present = set(columns)
+    return tuple(state for state in spec.states if state in present)
+
+
+def table_source(spec: PlantSpec, table: Table, rows: int | None = None) -> Source:
+    """A table's rows, or its first `rows`."""
+    truth = known_states(spec, table.columns)
+    rows = len(table) if rows is None else min(rows, len(table))
+    return Source(
+        samples=lambda start: first_rows(table.samples(spec.online + truth), rows),
+        truth=truth,
+        timed=table.times is not None,
+        period=table.period,
+        rows=rows,
+        notes=table.notes,
+    )
+
+
+def first_rows(samples: Iterator[Sample], rows: int | None) -> Iterator[Sample]:
+    """A stream up to its `rows`th labelled sample."""
+    written = 0
+    for sample in samples:
+        yield sample
+        written += sample.label is not None
+        if written == rows:
+            return
