@@ -197,9 +197,10 @@ class Member(ABC):
             self.subscriber.follow(orders.addresses)
 
 
-def serve(
-    network: Network, build: Callable[[Transport], Sequence[Member]], pulse: Callable[[], None] = lambda: None
-) -> None:
+Builder = Callable[[Transport], Sequence[Member]]
+
+
+def serve(network: Network, build: Builder, pulse: Callable[[], None] = lambda: None) -> None:
     """Drive a process's members until their run has finished. `pulse` is called about once a second."""
     while True:
         with Transport(network) as transport:

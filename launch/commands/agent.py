@@ -1,19 +1,17 @@
 """`koopmesh agent`: one or more agents in a process of their own."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from ...protocol.arrays import Floats, Ints
 from ...protocol.errors import InputError, suggest
-from ...protocol.member import Member, serve
-from ...protocol.messages import agent_role
-from ...protocol.transport import Transport
 from ..options import EstimatorOptions, estimator_options
 from ..role import Access, Role, role_options
 
-Builder = Callable[[Transport], Sequence[Member]]
+if TYPE_CHECKING:
+    from ...protocol.member import Builder
 
 
 @click.command()
@@ -28,6 +26,9 @@ def agent(names: tuple[str, ...], role: Role, access: Access, estimator: Estimat
     They wait for the coordinator, and end when it says that the run has. Several agents listen on consecutive
     ports from that of --bind.
     """
+    from ...protocol.member import serve
+    from ...protocol.messages import agent_role
+
     names = tuple(dict.fromkeys(names))
     with role.playing(access, [agent_role(name) for name in names]) as network:
         if role.model:
@@ -38,7 +39,7 @@ def agent(names: tuple[str, ...], role: Role, access: Access, estimator: Estimat
 
 def _estimating(
     folder: Path, names: Sequence[str], estimator: EstimatorOptions, state: Path | None
-) -> Builder:
+) -> "Builder":
     from ...agents.process import EstimatingAgent
     from ...protocol.plan import plan_agents
     from ..models import open_model
@@ -51,10 +52,11 @@ def _estimating(
     ]
 
 
-def _identifying(path: Path, names: Sequence[str]) -> Builder:
+def _identifying(path: Path, names: Sequence[str]) -> "Builder":
     from ...agents.collective import Program
     from ...agents.identification import identify_subsystem
     from ...agents.learner import IdentifyingAgent
+    from ...protocol.arrays import Floats, Ints
     from ...protocol.model_file import encode_subsystem
     from ...protocol.spec_file import load_spec
 

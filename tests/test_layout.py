@@ -1,0 +1,75 @@
+"""The folders import each other as the architecture says, and an install gets all of them."""
+
+import ast
+import subprocess
+import sys
+import tomllib
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+MAY_IMPORT = {
+    "protocol": {"protocol"},
+    "agents": {"protocol", "agents"},
+    "plant": {"protocol", "plant"},
+    "coordinator": {"protocol", "coordinator"},
+    "launch": {"protocol", "agents", "plant", "coordinator", "launch"},
+}
+
+
+def package_of(path):
+    return ".".join(("koopmesh", *path.parent.relative_to(ROOT).parts))
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package_of(path))
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_a_folder_imports_only_what_it_may(folder):
+    used = {
+        (name.split(".")[1], str(path.relative_to(ROOT)))
+        for path in (ROOT / folder).rglob("*.py")
+        for name in imported(path)
+        if name.startswith("koopmesh.")
+    }
+    assert used
+    assert {use for use in used if use[0] not in MAY_IMPORT[folder]} == set()
+
+
+def test_every_folder_with_code_is_a_listed_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {package_of(path) for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py")}
+    assert sorted(listed) == sorted({"koopmesh", *found})
+
+
+def loaded_by(*modules):
+    script = f"import sys, {', '.join(modules)}; print(*sys.modules)"
+    output = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True, check=True)
+    return set(output.stdout.split())
+
+
+def test_an_agent_loads_no_table_plot_or_web_library():
+    loaded = loaded_by(
+        "koopmesh.launch.commands.agent",
+        "koopmesh.launch.models",
+        "koopmesh.agents.process",
+        "koopmesh.agents.learner",
+        "koopmesh.agents.identification",
+    )
+    assert "zmq" in loaded
+    assert not loaded & {"pandas", "pyarrow", "matplotlib", "jinja2", "networkx", "tqdm", "http.server"}
+
+
+def test_help_loads_nothing_heavy():
+    commands = ("demo", "identify", "estimate", "run", "status", "health", "agent", "plant", "coordinator")
+    loaded = loaded_by("koopmesh.launch.cli", *(f"koopmesh.launch.commands.{name}" for name in commands))
+    assert "click" in loaded
+    assert not loaded & {"numpy", "zmq", "pandas", "scipy"}
