@@ -66,6 +66,7 @@ class IdentificationSpec:
     """None leaves a setting to be chosen by held-out estimation error."""
 
     fit: str = "ridge"
+    tune: bool = True
     ridge: float | None = None
     lift_ridge: float | None = None
     hidden_ridge: float | None = None

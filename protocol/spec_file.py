@@ -132,6 +132,7 @@ def _identification(top: Section) -> IdentificationSpec:
             )
     return IdentificationSpec(
         fit=fit,
+        tune=table.flag("tune") is not False,
         ridge=table.number("ridge", 0),
         lift_ridge=table.number("lift_ridge", 0),
         hidden_ridge=table.number("hidden_ridge", 0),

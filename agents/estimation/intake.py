@@ -1,0 +1,114 @@
+"""From one subsystem's raw readings to the payload that its agent publishes."""
+
+import math
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.model import SubsystemModel
+from ...protocol.spec import SubsystemSpec
+from ..lifting import apply_lift, row_lift
+from .screening import InputScreen, SensorScreen
+
+
+class Intake:
+    """Scales, screens and lifts a sample, and completes the prediction with the inputs' share."""
+
+    def __init__(self, spec: SubsystemSpec, part: SubsystemModel) -> None:
+        model = part.dynamics
+        self.sensors = [SensorScreen(name, part.screening, i) for i, name in enumerate(spec.sensors)]
+        self._inputs = [
+            InputScreen(*pair) for pair in zip(spec.inputs, part.usual_inputs.tolist(), strict=True)
+        ]
+        count = len(self.sensors)
+        self._sensor_rows = list(
+            zip(range(count), self.sensors, *_scale(part.sensors.low, part.sensors.span), strict=True)
+        )
+        self._input_rows = list(
+            zip(
+                range(count, len(spec.online)),
+                self._inputs,
+                *_scale(part.inputs.low, part.inputs.span),
+                strict=True,
+            )
+        )
+        self._lift_inputs = row_lift(part.inputs)
+        # A user's lift that cannot be loaded fails here, before the run, and not on its first sample.
+        self._lift_inputs(part.usual_inputs.tolist())
+        self._lift_sensors = row_lift(part.sensors) if part.sensors.functions else None
+        self._lifted, self._delays = part.states.size, model.delays
+        self._kept = part.inputs.size * model.delays
+        self._drive = [0.0] * model.input_gain.shape[1]
+        self._input_gain = np.vstack([model.input_gain, model.output @ model.input_gain])
+        self.guess = _initial_guess(spec, part)
+        self._first_prediction = np.concatenate([self.guess, model.output @ self.guess + model.output_offset])
+        covariance = model.covariance[part.name]
+        self._first_variance: list[float] = np.diag(model.output @ covariance @ model.output.T).tolist()
+
+    def payload(
+        self,
+        readings: list[float],
+        ahead: Floats | None,
+        estimate: Floats,
+        extra: list[float],
+        flags: list[str],
+    ) -> Floats:
+        """`ahead` is the prediction but for the inputs' share, or None to start afresh.
+
+        `extra` is each sensor's prediction variance beyond the usual. Findings are added to `flags`.
+        """
+        if ahead is None:
+            for screen in (*self.sensors, *self._inputs):
+                screen.reset()
+        inputs = []
+        for column, held, low, span in self._input_rows:
+            if flag := held.judge((readings[column] - low) / span):
+                flags.append(flag)
+            inputs.append(held.value)
+        lifted = self._lift_inputs(inputs)
+        if ahead is None:
+            drive = self._drive = lifted * (self._delays + 1)
+            prediction, estimate, extra = self._first_prediction, self.guess, self._first_variance
+        else:
+            drive = self._drive = lifted + self._drive[: self._kept]
+            prediction = ahead + self._input_gain.dot(drive) if drive else ahead
+        predicted = prediction.tolist()
+        values, doubts = predicted[self._lifted :], [0.0] * len(self.sensors)
+        for column, sensor, low, span in self._sensor_rows:
+            value = (readings[column] - low) / span
+            if flag := sensor.judge(value, values[column], extra[column]):
+                flags.append(flag)
+            if sensor.usable:
+                values[column] = value
+            else:
+                doubts[column] = math.sqrt(sensor.variance + extra[column])
+        if self._lift_sensors:
+            values = self._lift_sensors(values[: len(doubts)])
+            doubts *= len(values) // len(doubts)
+        return np.concatenate((values + doubts + drive, prediction[: self._lifted], estimate))
+
+    def memory(self) -> Floats:
+        screens = (*self.sensors, *self._inputs)
+        return np.array(self._drive + [getattr(screen, key) for screen in screens for key in screen.MEMORY])
+
+    def recall(self, memory: Floats) -> None:
+        values = iter(memory.tolist())
+        self._drive = [next(values) for _ in self._drive]
+        for screen in (*self.sensors, *self._inputs):
+            for key in screen.MEMORY:
+                setattr(screen, key, next(values))
+
+
+def _scale(low: Floats, span: Floats) -> tuple[list[float], list[float]]:
+    return low.tolist(), span.tolist()
+
+
+def _initial_guess(spec: SubsystemSpec, part: SubsystemModel) -> Floats:
+    """The history's mean, or the lift of the spec's guess with the mean for the states that it omits."""
+    if not spec.initial_guess:
+        return part.dynamics.mean
+    given = np.array([spec.initial_guess.get(state, np.nan) for state in spec.states])
+    scaled = (given - part.states.low) / part.states.span
+    states = np.where(np.isnan(scaled), part.dynamics.mean[: len(given)], scaled)
+    lifted: Floats = apply_lift(part.states, states[None])[0]
+    return lifted

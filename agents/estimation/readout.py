@@ -1,0 +1,62 @@
+"""The regression's share of the reported states, sample by sample."""
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.model import Readout
+from ...protocol.plan import readout_sources
+from ...protocol.spec import PlantSpec
+from ..features import AGES, Bank, bank_matrix, signals
+from .payload import Slot
+
+DOUBT_LASTS = 3 * int(AGES.max())
+"""Samples until the bank has all but forgotten a value that was filled in."""
+
+
+def reading_positions(spec: PlantSpec, name: str, slot: Slot) -> dict[str, tuple[int, int | None]]:
+    """Where a slot holds each column that a readout may use, and for a sensor its doubt. Nearest first."""
+    positions: dict[str, tuple[int, int | None]] = {}
+    for source in (name, *spec.region(name, 1), *readout_sources(spec, name)):
+        sections, subsystem = slot.sections[source], spec.subsystems[source]
+        for i, column in enumerate(subsystem.sensors):
+            positions.setdefault(column, (sections["readings"].start + i, sections["doubt"].start + i))
+        for i, column in enumerate(subsystem.inputs):
+            positions.setdefault(column, (sections["drive"].start + i, None))
+    return positions
+
+
+class RunningReadout:
+    def __init__(self, spec: PlantSpec, name: str, readout: Readout, slot: Slot) -> None:
+        positions = reading_positions(spec, name, slot)
+        values, doubts = zip(*(positions[column] for column in readout.columns), strict=True)
+        self._readout, self._values = readout, np.array(values)
+        self._sensors = np.array([i for i, doubt in enumerate(doubts) if doubt is not None], dtype=np.int64)
+        self._doubts = np.array([doubt for doubt in doubts if doubt is not None], dtype=np.int64)
+        self._bank, self._doubt = (Bank(bank_matrix(), 2 * len(values)) for _ in range(2))
+        self._doubtful_for = 0
+
+    def step(self, slot: Floats, restart: bool, complete: bool) -> tuple[Floats, Floats | None]:
+        """weights · features, and the variance that filled-in values add to it, if they do."""
+        readout = self._readout
+        self._bank.push(signals(slot.take(self._values), readout.pivot), restart)
+        share = readout.weights.dot(self._bank.features)
+        if restart or not complete:
+            self._doubtful_for = DOUBT_LASTS
+        if not self._doubtful_for:
+            return share, None
+        self._doubtful_for -= 1
+        doubts = np.zeros((2, len(self._values)))
+        doubts[:, self._sensors] = slot.take(self._doubts)
+        self._doubt.push(doubts.ravel(), restart)
+        if restart:
+            self._doubt.features += readout.start_doubt
+        # The errors of one column's features lie between independent and all alike; both are counted.
+        effects = (readout.weights * self._doubt.features).reshape(len(share), -1, len(self._values))
+        return share, np.square(effects.sum(axis=1)).sum(axis=1) + np.square(effects).sum(axis=(1, 2))
+
+    def memory(self) -> Floats:
+        return np.concatenate([self._bank.features, self._doubt.features, [self._doubtful_for]])
+
+    def recall(self, memory: Floats) -> None:
+        self._bank.features[:], self._doubt.features[:] = memory[:-1].reshape(2, -1)
+        self._doubtful_for = int(memory[-1])

@@ -1,0 +1,113 @@
+"""Which readings to believe. Only a column's owner screens it, so every agent sees the same verdict.
+
+Values are scaled, so that the history spans 0 to 1, and are plain floats, for speed.
+"""
+
+import math
+
+from ...protocol.model import Screening
+
+OUTSIDE = 0.5
+"""This many training ranges beyond the history, the model is extrapolating."""
+FAR = 10.0
+"""An input that leaps this far outside is a spike, and a sensor that sticks this far outside a sentinel."""
+IMPOSSIBLE = 100.0
+"""A sensor that leaps this far outside is never followed."""
+ABSURD = 1e6
+"""No reading this far outside is used, however it got there."""
+CONFIRMATIONS = 2
+"""A leap is set aside this many times before it counts as a true step."""
+BIAS_MEMORY = 20
+"""Samples over which innovations are averaged."""
+SMOOTH_REPEATS = 5
+"""`frozen_after` of a sensor that hardly ever repeats a value."""
+
+
+class SensorScreen:
+    """Judges one sensor's readings against the model's predictions."""
+
+    __slots__ = (
+        "_bias_limit", "_flags", "_frozen_after", "_limit", "_missing", "accepted", "bias", "innovation",
+        "leaps", "previous", "repeats", "usable", "variance",
+    )  # fmt: skip
+    MEMORY = ("accepted", "bias", "leaps", "previous", "repeats")
+
+    def __init__(self, name: str, normal: Screening | None, index: int) -> None:
+        self._flags = {kind: f"{kind}:{name}" for kind in ("spike", "frozen", "outside", "bias", "missing")}
+        self._limit = float(normal.spike_limit[index]) ** 2 if normal else math.inf
+        self._bias_limit = float(normal.bias_limit[index]) if normal else math.inf
+        self._frozen_after = float(normal.frozen_after[index]) if normal else math.inf
+        self.variance = float(normal.innovation_std[index]) ** 2 if normal else 1e-4
+        # A lab sample is absent most of the time, which is no news.
+        self._missing = None if normal and normal.presence[index] < 0.75 else self._flags["missing"]
+        self.reset()
+
+    def reset(self) -> None:
+        self.accepted = self.previous = self.innovation = math.nan
+        self.bias = self.leaps = self.repeats = 0.0
+        self.usable = False
+
+    def judge(self, value: float, predicted: float, extra_variance: float) -> str | None:
+        """Set `usable`, and return a flag if there is one. The prediction may be less sure than usual."""
+        self.usable, self.innovation = False, math.nan
+        if value != value:
+            return self._missing
+        self.repeats = self.repeats + 1 if value == self.previous else 0.0
+        self.previous = value
+        innovation, outside = value - predicted, abs(value - 0.5) - 0.5
+        limit = self._limit + 25 * extra_variance
+        if (innovation * innovation > limit or self.leaps or outside > FAR) and self._is_spike(
+            value, innovation * innovation > limit, outside
+        ):
+            return self._flags["spike"]
+        if self.repeats >= self._frozen_after:
+            return self._flags["frozen"]
+        self.usable, self.innovation, self.accepted = True, innovation, value
+        # The first innovations after a start or an outage are large through no fault of the plant.
+        self.bias += (innovation * self.variance / (self.variance + extra_variance) - self.bias) / BIAS_MEMORY
+        if outside > OUTSIDE:
+            return self._flags["outside"]
+        return self._flags["bias"] if abs(self.bias) > self._bias_limit else None
+
+    def _is_spike(self, value: float, surprising: bool, outside: float) -> bool:
+        if outside > ABSURD:
+            return True
+        if self.leaps and self.repeats and (outside > FAR or self._frozen_after <= SMOOTH_REPEATS):
+            # A true step brings its noise along. A sentinel repeats to the last digit.
+            return True
+        leap = math.inf if self.accepted != self.accepted else abs(value - self.accepted)
+        if (outside > IMPOSSIBLE and leap > IMPOSSIBLE) or (
+            self.leaps < CONFIRMATIONS
+            and ((surprising and leap * leap > self._limit / 4) or min(outside, leap) > FAR)
+        ):
+            self.leaps += 1
+            return True
+        self.leaps = 0.0
+        return False
+
+
+class InputScreen:
+    """Holds an input's last good value through blanks and spikes."""
+
+    __slots__ = ("_flags", "_usual", "value")
+    MEMORY = ("value",)
+
+    def __init__(self, name: str, usual: float) -> None:
+        self._flags = {kind: f"{kind}:{name}" for kind in ("held", "spike", "outside")}
+        self.value = self._usual = usual
+
+    def reset(self) -> None:
+        self.value = self._usual
+
+    def judge(self, value: float) -> str | None:
+        """Update `value`, and return a flag if there is one."""
+        outside = abs(value - 0.5) - 0.5
+        if outside <= OUTSIDE:
+            self.value = value
+            return None
+        if value != value:
+            return self._flags["held"]
+        if outside > FAR and abs(value - self.value) > FAR:
+            return self._flags["spike"]
+        self.value = value
+        return self._flags["outside"]

@@ -1,0 +1,64 @@
+"""One subsystem's history, cleaned and scaled: all the data that its agent is given."""
+
+import numpy as np
+
+from ...protocol.arrays import Floats, Ints
+from ...protocol.model import Lift
+from ...protocol.spec import PlantSpec
+from ..lifting import fit_scale
+from .cleaning import bridge_sparse, describe_columns, drop_wild_values, hold, onto_grid
+from .folds import Folds
+
+DENSE = 0.75
+"""A column with fewer readings than this share of the rows is on a slower clock."""
+
+
+class Record:
+    """Arrays are (rows, columns) in scaled units, NaN where unknown."""
+
+    def __init__(self, spec: PlantSpec, name: str, values: Floats, steps: Ints) -> None:
+        self.spec, self.name = spec, name
+        subsystem = self.subsystem = spec.subsystems[name]
+        grid, starts, self.file_rows = onto_grid(values, steps)
+        self.folds = Folds(starts)
+        self.warnings = drop_wild_values(grid, subsystem.columns) + describe_columns(subsystem, grid)
+        states, sensors, inputs = (
+            grid[:, [subsystem.columns.index(column) for column in columns]]
+            for columns in (subsystem.states, subsystem.sensors, subsystem.inputs)
+        )
+        self.online = np.hstack([sensors, inputs])
+        """In the data's units, as an estimator takes them."""
+        self.measured = {
+            i: subsystem.states.index(subsystem.measures[sensor])
+            for i, sensor in enumerate(subsystem.sensors)
+            if sensor in subsystem.measures
+        }
+        """The state that each sensor reads, where the spec says."""
+
+        self.state_scale, self.input_scale, own = fit_scale(states), fit_scale(inputs), fit_scale(sensors)
+        # On its state's scale, such a sensor's row of C is a plain 1.
+        for sensor, state in self.measured.items():
+            own.low[sensor], own.span[sensor] = self.state_scale.low[state], self.state_scale.span[state]
+        self.sensor_scale = own
+
+        self.truth, self.sensors = _scaled(states, self.state_scale), _scaled(sensors, self.sensor_scale)
+        self.states, interpolated = bridge_sparse(self.truth, starts, subsystem.states)
+        self.warnings += interpolated
+        self.inputs = hold(_scaled(inputs, self.input_scale), starts)
+        self.presence = np.isfinite(self.online).sum(axis=0) / len(values)
+        """Of each sensor, then each input."""
+        dense = self.presence[len(subsystem.sensors) :] >= DENSE
+        self.inputs_known = np.isfinite(inputs[:, dense]).all(axis=1)
+        """Holding is right for an input on a slower clock, but only a guess at a dropout."""
+
+        self.own_sensors = {
+            state: i for i, state in self.measured.items() if subsystem.sensors[i] == subsystem.states[state]
+        }
+        """States whose very column is a sensor, with that sensor."""
+        self.hidden = np.ones(len(subsystem.states), dtype=np.bool_)
+        """States that no sensor reads on most samples."""
+        self.hidden[[state for i, state in self.measured.items() if self.presence[i] >= DENSE]] = False
+
+
+def _scaled(values: Floats, scale: Lift) -> Floats:
+    return (values - scale.low) / scale.span

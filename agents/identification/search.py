@@ -1,0 +1,96 @@
+"""Choose the settings that the spec leaves open. Every agent sees the same scores, so all choose alike."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..collective import Program, Progress, Total
+from .fitting import Snapshots
+from .record import Record
+from .scoring import score
+from .settings import DELAYS, LIFT_LEVELS, RIDGES, Settings, Space
+
+EXACT = 1e-6
+"""With a held-out one-step error below this the plant is linear and free of noise: nothing is left to tune."""
+REFINEMENTS = 3
+WORTH_WIDENING = 0.15
+"""The gain in log mean squared error, about 7% of the RMSE, that pays for a wider overlap."""
+WIDEST_FOR_ACCURACY = 3
+
+
+class Search:
+    def __init__(self, record: Record) -> None:
+        self.record, self.space = record, Space(record.spec)
+        given = record.spec.estimator.overlap
+        self.overlap = 1 if given is None else given
+        self._scores: dict[Settings, float] = {}
+        self._snapshots: Snapshots | None = None
+        self._passes = 0
+
+    def snapshots(self, level: int) -> Program[Snapshots]:
+        """Only the latest are kept, since they are an agent's largest arrays."""
+        if self._snapshots is None or self._snapshots.level != level:
+            self._snapshots = None
+            snapshots = Snapshots(self.record, level)
+            yield from snapshots.trade(self.space.pin(Settings(delays=DELAYS[-1])).delays)
+            self._snapshots = snapshots
+        return self._snapshots
+
+    def run(self) -> Program[list[Settings]]:
+        """Candidates, best first."""
+        pin = self.space.pin
+        plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
+        error = (yield from self.snapshots(plain.lift_level)).one_step_error(plain)
+        if self.space.closed or not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
+            return [plain]
+
+        start = Settings(delays=1)
+        yield from self._try(
+            [pin(start, ridge=ridge, lift_ridge=max(ridge, 1e-6)) for ridge in (1e-10, 1e-6, 1e-4, 1e-2)]
+            + [pin(start, ridge=1e-4, hidden_ridge=hidden) for hidden in (1e-2, 1e-1, 1.0)]
+        )
+        best = self._best()
+        yield from self._try(pin(best, delays=delays) for delays in DELAYS)
+        best = self._best()
+        for level in range(1, LIFT_LEVELS):
+            yield from self._try(pin(best, lift_level=level, lift_ridge=r) for r in (1e-8, 1e-6, 1e-4, 1e-2))
+        for _ in range(REFINEMENTS):
+            best = self._best()
+            yield from self._try(self.space.around(best))
+            if self._scores[best] - self._scores[self._best()] < 0.01:
+                break
+        if self.record.spec.estimator.overlap is None:
+            yield from self._widen()
+        return sorted(self._scores, key=self._cost)
+
+    def can_widen(self, overlap: int) -> Program[bool]:
+        spec, name = self.record.spec, self.record.name
+        grows = spec.region(name, overlap + 1) != spec.region(name, overlap)
+        return bool((yield Total(np.array([float(grows)])))[0])
+
+    def _widen(self) -> Program[None]:
+        best = self._best()
+        while self.overlap < WIDEST_FOR_ACCURACY and (yield from self.can_widen(self.overlap)):
+            (wider,) = yield from score(
+                (yield from self.snapshots(best.lift_level)), [best], self.overlap + 1
+            )
+            if not wider < self._scores[best] - WORTH_WIDENING:
+                return
+            self.overlap += 1
+            self._scores[best] = wider
+
+    def _try(self, candidates: Iterable[Settings]) -> Program[None]:
+        """Score those that are new. They share a lift level."""
+        yield Progress("tuning", 0.05 + 0.65 * self._passes / (LIFT_LEVELS + 1 + REFINEMENTS))
+        self._passes += 1
+        new = [c for c in dict.fromkeys(candidates) if c not in self._scores]
+        if new:
+            snapshots = yield from self.snapshots(new[0].lift_level)
+            scores = yield from score(snapshots, new, max(self.overlap, 1))
+            self._scores.update(zip(new, np.nan_to_num(scores, nan=np.inf).tolist(), strict=True))
+
+    def _cost(self, settings: Settings) -> float:
+        return self._scores[settings] + settings.complexity
+
+    def _best(self) -> Settings:
+        return min(self._scores, key=self._cost)
