@@ -1,1 +1,76 @@
 """Draft a plant spec from recorded data."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...protocol.data_options import parse_data_options
+from ...protocol.errors import DataError, InputError, suggest
+from ...protocol.section import Section
+from ...protocol.spec import PlantSpec
+from ...protocol.spec_file import parse_duration, parse_spec
+from ...protocol.table import Table
+from ..history import read_everything
+from ..history.names import fold, listing, locate
+from .proposal import propose
+from .render import advice, render
+
+__all__ = ["Draft", "draft_spec"]
+
+
+@dataclass(frozen=True)
+class Draft:
+    text: str
+    spec: PlantSpec
+    remarks: tuple[str, ...]
+    """What the reader set aside, and what the user has yet to settle."""
+
+
+def draft_spec(
+    paths: Sequence[Path],
+    inputs: Sequence[str] = (),
+    sensors: Sequence[str] = (),
+    data: Mapping[str, Any] | None = None,
+    sample_period: str | float | None = None,
+) -> Draft:
+    """`inputs` and `sensors` hold names, lists of them with commas, or patterns such as TI*.
+
+    `data` holds keys of the [data] table.
+    """
+    given = Section({"data": data or {}, "sample_period": sample_period}, "the command line")
+    options, period = parse_data_options(given), parse_duration(given, "sample_period")
+    table, learned = read_everything(paths, options=options, period=period)
+    inputs, sensors = _columns(table, inputs, "--inputs"), _columns(table, sensors, "--sensors")
+    for name in set(inputs) & set(sensors):
+        raise InputError(f"{name!r} is among both --inputs and --sensors. Give it one role.")
+    if any(np.isnan(table.select([name])).any() for name in inputs):
+        # Only now is it known which columns hold their value between readings.
+        table, learned = read_everything(paths, options=options, period=period, inputs=inputs)
+    proposal = propose(table, inputs, sensors)
+    name = "".join(filter(str.isprintable, Path(paths[0]).stem))
+    text = render(name, proposal, table, {**learned, **(data or {})})
+    left_out = [f"Left out ({reason}): {listing(names)}." for reason, names in proposal.left_out.items()]
+    return Draft(
+        text, parse_spec(tomllib.loads(text), "the draft"), (*table.notes, *left_out, *advice(proposal))
+    )
+
+
+def _columns(table: Table, arguments: Sequence[str], flag: str) -> list[str]:
+    """The table's own spellings."""
+    columns: list[str] = []
+    for argument in arguments:
+        whole = locate([argument], table.columns, table.source)
+        for word in [argument] if whole else filter(None, map(str.strip, argument.split(","))):
+            found = [table.columns[i] for i in locate([word], table.columns, table.source).values()]
+            found = found or [name for name in table.columns if fnmatchcase(fold(name), fold(word))]
+            if not found:
+                raise DataError(
+                    f"{table.source}: {flag}: there is no column {word!r}. {suggest(word, table.columns)}"
+                )
+            columns += found
+    return list(dict.fromkeys(columns))

@@ -13,7 +13,7 @@ from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
 from ...protocol.table import Table
 from .assemble import assemble
-from .extract import Request, extract
+from .extract import Extract, Request, extract
 from .sheet import Sheet
 from .sources import open_file, open_frame
 from .stamps import SECOND
@@ -59,10 +59,16 @@ def read_everything(
     options: DataOptions = _DEFAULTS,
     period: float | None = None,
     inputs: Collection[str] = (),
-) -> Table:
-    """Every tag, under the files' spelling. One that holds text is all NaN."""
+) -> tuple[Table, dict[str, bool]]:
+    """Every tag, under the files' spelling; one that holds text is all NaN.
+
+    The [data] keys beside it are those that these files settle and a shorter export might not.
+    """
     request = _request(None, options, period, inputs)
-    return _read(_sheets(paths, request), (), request)
+    extracts, notes = _extract(_sheets(paths, request), request)
+    orders = {stream.stamps.day_first for found in extracts for stream in found.streams}
+    settled = [order for order in orders if order is not None]
+    return assemble(extracts, (), request, notes), {"day_first": settled[0]} if len(settled) == 1 else {}
 
 
 def _request(
@@ -79,8 +85,13 @@ def _sheets(paths: Sequence[Path], request: Request) -> Iterable[Sheet]:
 
 
 def _read(sheets: Iterable[Sheet], required: Sequence[str], request: Request) -> Table:
+    extracts, notes = _extract(sheets, request)
+    return assemble(extracts, required, request, notes)
+
+
+def _extract(sheets: Iterable[Sheet], request: Request) -> tuple[list[Extract], list[str]]:
     extracts, notes = [], []
     for sheet in sheets:
         extracts.append(extract(sheet, request))
         notes += sheet.notes
-    return assemble(extracts, required, request, notes)
+    return extracts, notes

@@ -12,7 +12,7 @@ from .extract import Extract, Request
 from .grid import Recording, check_clock, leading, on_grid, period_of
 from .limits import MAX_CELLS, check_size
 from .names import counted, listing
-from .ordering import disagree, merge_repeats, note_skipped_hour
+from .ordering import merge_repeats, note_skipped_hour, separate_runs
 from .stamps import SECOND, Kind, Labels, joined
 from .streams import Stream, concatenated, describe_sources
 
@@ -75,7 +75,10 @@ def _absent(name: str, missing: Sequence[str], extracts: Sequence[Extract], sour
 
 def _blanks(source: str, names: Sequence[str], counts: Sequence[int], rows: int) -> str:
     worst = sorted((i for i, count in enumerate(counts) if count), key=lambda i: -counts[i])
-    text = f"{source}: {sum(counts):,} of {counted(rows * len(names), 'cell')} have no reading, in {listing(names[i] for i in worst)}."
+    text = (
+        f"{source}: {sum(counts):,} of {counted(rows * len(names), 'cell')} have no "
+        f"reading, in {listing(names[i] for i in worst)}."
+    )
     empty = [names[i] for i in worst if counts[i] == rows]
     return f"{text} There is none at all of {listing(empty)}." if empty else text
 
@@ -103,7 +106,8 @@ def _timed(
         if stream.stamps.kind is not first.stamps.kind:
             zoned = stream.stamps.dated and first.stamps.dated
             raise DataError(
-                f"{first.source} has {first.stamps.kind.value}, while {stream.source} has {stream.stamps.kind.value}. "
+                f"{first.source} has {first.stamps.kind.value}, while {stream.source} has "
+                f"{stream.stamps.kind.value}. "
                 + ("Set `timezone` under [data]." if zoned else "Export them with the same kind of time.")
             )
     groups: dict[frozenset[str], list[Stream]] = {}
@@ -171,7 +175,7 @@ def _rival_runs(streams: Sequence[Stream], request: Request) -> bool:
     for one, other in pairs:
         if other.stamps.micros[0] < one.stamps.micros[-1]:
             shared = [name for name in one.names if name in other.names]
-            if disagree(concatenated([_in_order_of(one, shared), _in_order_of(other, shared)])):
+            if separate_runs(_in_order_of(one, shared), _in_order_of(other, shared)):
                 return True
     return False
 

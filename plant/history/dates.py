@@ -55,14 +55,18 @@ def parse_dates(cells: pa.Array, options: DataOptions, place: Place) -> tuple[St
     clock, timed = _time_of_day(parts)
     spellings = _field(parts, "date").dictionary_encode()
     which = spellings.indices.to_numpy()
-    days = _days(spellings.dictionary.to_pylist(), which, bool(timed.any()), options.day_first, place)[which]
+    distinct, day_first = _days(
+        spellings.dictionary.to_pylist(), which, bool(timed.any()), options.day_first, place
+    )
+    days = distinct[which]
     valid = ~np.isnan(days) & (clock <= DAY)
     wall = np.where(valid, days, 0).astype(np.int64) * DAY + np.where(valid, clock, 0).astype(np.int64)
     zones = _field(parts, "zone").dictionary_encode()
     offsets = _offsets(zones.dictionary.to_pylist(), zones.indices.to_numpy(), valid, place)
     if offsets is None:
-        return Stamps(Kind.LOCAL, wall, dates_only=not timed.any()), valid
-    return Stamps(Kind.ZONED, wall - offsets, offsets, zulu="Z" in zones.dictionary.to_pylist()), valid
+        return Stamps(Kind.LOCAL, wall, dates_only=not timed.any(), day_first=day_first), valid
+    zulu = "Z" in zones.dictionary.to_pylist()
+    return Stamps(Kind.ZONED, wall - offsets, offsets, zulu=zulu, day_first=day_first), valid
 
 
 def parse_clock(cells: pa.Array) -> tuple[Stamps, Mask]:
@@ -122,13 +126,15 @@ def _time_of_day(parts: pa.StructArray) -> tuple[Floats, Mask]:
     return micros, np.asarray(pc.not_equal(_field(parts, "hour"), ""))
 
 
-def _days(spellings: Sequence[str], which: Ints, timed: bool, day_first: bool | None, place: Place) -> Floats:
-    """Days since 1970 for each distinct date, NaN for what is none."""
+def _days(
+    spellings: Sequence[str], which: Ints, timed: bool, day_first: bool | None, place: Place
+) -> tuple[Floats, bool | None]:
+    """Days since 1970 for each distinct date, NaN for what is none; and whether the day is first."""
     texts = pd.Series([_dashed(spelling) for spelling in spellings], dtype=object)
     plain, day, month = (_in_order(texts, patterns) for patterns in _ORDERS.values())
     open_ = np.isnan(plain) & ~(np.isnan(day) & np.isnan(month))
     if not open_.any():
-        return plain
+        return plain, None
 
     def cite(flags: Mask) -> str:
         i = int(np.argmax(flags))
@@ -164,7 +170,8 @@ def _days(spellings: Sequence[str], which: Ints, timed: bool, day_first: bool | 
                 "Set day_first = true or day_first = false under [data]."
             )
         fitting = {day_first: orders[day_first]}
-    return np.where(open_, next(iter(fitting.values())), plain)
+    order, days = fitting.popitem()
+    return np.where(open_, days, plain), None if fitting else order
 
 
 def _dashed(date: str) -> str:

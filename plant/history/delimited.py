@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
 from . import limits
-from .layout import Row
+from .layout import Row, count_names
 from .looks import VALUES, Look, look
 from .rows import sheet_of_rows
 from .sheet import SAMPLE_ROWS, Sheet
@@ -32,14 +33,18 @@ _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode(_ASSUMED_CODE_PAGE, "replace") for byte in range(128, 256)
 }
 """For the odd character that an editor has left in a code page within UTF-8."""
-_EXAMINED_CHARACTERS = 4000
+_EXAMINED_CHARACTERS = 2_000_000
 
 
 def open_delimited(path: Path, wanted: Collection[str], options: DataOptions) -> Sheet:
     known = _encoding(path, options.encoding)
     encoding = known or _ASSUMED_CODE_PAGE
-    head = islice(_lines(path, encoding), SAMPLE_ROWS + (options.header or 0))
-    separator = _separator([line[:_EXAMINED_CHARACTERS] for line in head], options.separator)
+    head, size = [], 0
+    for line in islice(_lines(path, encoding), SAMPLE_ROWS + (options.header or 0)):
+        head.append(line)
+        if (size := size + len(line)) > _EXAMINED_CHARACTERS:
+            break
+    separator = _separator(head, wanted, options.separator)
     sheet = sheet_of_rows(str(path), lambda: _rows(path, encoding, separator), wanted, options, separator)
     if known is None:
         sheet.note("the text is not UTF-8, and was read as Western European (cp1252).")
@@ -121,25 +126,37 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
     return False
 
 
-def _separator(lines: list[str], declared: str | None) -> str:
-    """The separator that leaves the most text readable as numbers and dates, under a header as wide."""
+class _Trial(NamedTuple):
+    """How well a separator splits the first lines."""
+
+    names: int
+    """The most wanted names in one row."""
+    readable: float
+    """The share of the text that comes out as numbers and dates."""
+    headed: bool
+    """A row of text is as wide as the data."""
+    even: bool
+
+
+def _separator(lines: list[str], wanted: Collection[str], declared: str | None) -> str:
     lines = [line for line in lines if line.strip()]
     if lines and (hint := re.fullmatch(r'"?sep=([^\w"])"?\s*', lines[0], re.I)):
         return hint[1]
     trials = {
         separator: trial
         for separator in dict.fromkeys((declared or "\t", *_SEPARATORS))
-        if (trial := _try(lines, separator))
+        if (trial := _try(lines, separator, wanted))
     }
-    best = max((readable for readable, *_ in trials.values()), default=0.0)
-    fair = [separator for separator, (readable, *_) in trials.items() if readable >= 0.7 * best]
+    most = max((trial.names for trial in trials.values()), default=0)
+    trials = {separator: trial for separator, trial in trials.items() if trial.names == most}
+    best = max((trial.readable for trial in trials.values()), default=0.0)
+    fair = {separator: trial for separator, trial in trials.items() if trial.readable >= 0.7 * best}
     if declared in fair:
         return declared
-    return max(fair, key=lambda separator: trials[separator][1:], default=",")
+    return max(fair, key=lambda separator: (fair[separator].headed, fair[separator].even), default=",")
 
 
-def _try(lines: list[str], separator: str) -> tuple[float, bool, bool] | None:
-    """The share of readable text, whether a header fits, and whether rows are of one width."""
+def _try(lines: list[str], separator: str, wanted: Collection[str]) -> _Trial | None:
     if separator != _ONE_COLUMN and not any(separator in line for line in lines):
         return None
     try:
@@ -147,17 +164,22 @@ def _try(lines: list[str], separator: str) -> tuple[float, bool, bool] | None:
     except csv.Error:
         return None
     body = rows[(len(rows) + 1) // 3 :][-20:]
-    widths = Counter(map(len, body))
-    width = max(widths, key=lambda n: (widths[n], n), default=0)
-    if width < 2 and separator != _ONE_COLUMN:
+    widths = Counter(len(row) for row in body if len(row) > 1 or separator == _ONE_COLUMN)
+    if 3 * widths.total() < max(len(body), 1):
         return None
-    cells = [cell.strip() for row in body for cell in row]
+    width = max(widths, key=lambda n: (widths[n], n))
+    cells = [cell.strip() for row in body for cell in row[:100]]
     readable = sum(len(cell) for cell in cells if look(cell) is not Look.TEXT)
-    headed = any(
-        width - 1 <= len(row) <= max(widths, default=0) + (separator != " ")
-        and (len(row) > 1 or width == 1)
-        and 2 * sum(look(cell) is Look.TEXT for cell in row) > len(row)
-        and not (width == 1 and re.search("[,;\t|]", row[0]))
+    wordy = [
+        row
         for row in rows[:30]
+        if width - 1 <= len(row) <= max(widths) + (separator != " ")
+        and (len(row) > 1 or (width == 1 and not re.search("[,;\t|]", "".join(row))))
+        and 2 * sum(look(cell) is Look.TEXT for cell in row[:100]) > len(row[:100])
+    ]
+    return _Trial(
+        names=max((count_names(row, wanted) for row in wordy), default=0),
+        readable=readable / max(sum(map(len, cells)), 1),
+        headed=bool(wordy),
+        even=widths[width] >= 0.8 * len(body),
     )
-    return readable / max(sum(map(len, cells)), 1), headed, widths[width] >= 0.8 * len(body)

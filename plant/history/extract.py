@@ -97,6 +97,10 @@ def _wide(sheet: Sheet, found: dict[str, int], times: list[TimeColumns], request
         for i, name in enumerate(names):
             values[:, i] = numbers.readings(name, found[name], strict=request.names is not None)
         if not columns:
+            if empty := int(np.count_nonzero(np.isnan(values).all(axis=1))):
+                sheet.note(
+                    f"kept {counted(empty, 'row')} without any reading in place, as there is no time column."
+                )
             result.runs = [run for run in np.split(values, cells.restarts) if len(run)]
             continue
         holds_data = np.count_nonzero(~np.isnan(values), axis=1) > 0
@@ -167,10 +171,14 @@ def _long(sheet: Sheet, tags: list[int], value: int, time: TimeColumns, request:
         for i, name in enumerate(sheet.names)
         if i not in (*tags, *quality) and sheet.look(i) is Look.TEXT
     ]
-    spread = f"If the tag is spread over columns such as {listing(others, 6)} too, list them all as `tag` under [data]. "
+    spread = f"If the tag is spread over {listing(others, 6)} too, list them all as `tag` under [data]. "
     advice = (
         f" Tags were taken from {listing(sheet.names[i] for i in tags)}. {spread if others else ''}".rstrip()
     )
+    if request.names is None and request.options.tag is None:
+        sheet.note(
+            f"read as a long table: {sheet.names[tags[0]]!r} holds the tag, {sheet.names[value]!r} its value."
+        )
     result = Extract(sheet.source, tuple(found), available, sheet.advice + advice)
     if not found:
         return result

@@ -127,7 +127,8 @@ def on_grid(
         n for s in streams for n in s.names if n not in lead.names and s.pace.period != lead.pace.period
     ]:
         notes.append(
-            f"{listing(dict.fromkeys(others))}: on another clock than the sampling period of {duration(period)}; "
+            f"{listing(dict.fromkeys(others))}: on another clock than the sampling period of "
+            f"{duration(period)}; "
             "each reading goes to the next sample."
         )
     if held:
@@ -137,7 +138,8 @@ def on_grid(
     if (gaps := steps > 1).any():
         longest = int(np.argmax(steps))
         notes.append(
-            f"{lead.source}: {counted(int(gaps.sum()), 'gap')} of {counted(int((steps[gaps] - 1).sum()), 'sample')} "
+            f"{lead.source}: {counted(int(gaps.sum()), 'gap')} of "
+            f"{counted(int((steps[gaps] - 1).sum()), 'sample')} "
             f"in all; the longest follows {stamps.label(longest - 1)}."
         )
     return Recording(values, steps, stamps)
@@ -183,7 +185,9 @@ def _hold(column: Floats, ticks: Ints, own: Ints, readings: Floats, clock: Pace,
 
     An input that is recorded only when it changes has no period, and holds until its next stamp.
     """
-    reach = clock.period / period if clock.regular else np.inf
+    reach = clock.period / period
+    if len(own) > 1 and not (clock.regular and np.mean(np.diff(own) <= np.ceil(reach)) >= 0.6):
+        reach = np.inf
     present = ~np.isnan(readings)
     if 3 < present.sum() < 0.55 * len(present):
         # A slow tag in a wide table is blank between its readings.

@@ -34,7 +34,7 @@ def find_layout(sample: Sequence[Row], wanted: Collection[str], header_line: int
             # A row of numbers is the header only if declared so and the spec has no use for c1, c2, ….
             if not (judge.is_data(rows[declared]) and any(name[:1] == "c" for name in wanted)):
                 header = declared
-        elif _hits(rows[declared], wanted) >= _hits(rows[header], wanted):
+        elif count_names(rows[declared], wanted) >= count_names(rows[header], wanted):
             header = declared
     below = range(0 if header is None else header + 1, len(rows))
     start = next((i for i in below if judge.is_data(rows[i])), below.start if judge.kinds else len(rows))
@@ -87,14 +87,14 @@ def _row_that_names(rows: Sequence[list[str]], wanted: Collection[str], judge: _
             data_rows += 1
             # Columns may be named by numbers, such as depths.
             numbers = [cell for cell in row if look(cell) is Look.NUMBER] if data_rows == 1 else []
-            hits = _hits(numbers, wanted)
-            hits = _hits(row, wanted) if hits else 0
+            hits = count_names(numbers, wanted)
+            hits = count_names(row, wanted) if hits else 0
         elif data_rows > 20:
             break
         else:
             # A row of a long table names a tag too, but beside a time stamp.
             stamped = any(look(cell) is Look.DATE for cell in row[:_EXAMINED_COLUMNS])
-            hits = 0 if stamped else _hits(row, wanted)
+            hits = 0 if stamped else count_names(row, wanted)
         score = (hits, len(row) >= judge.filled_width)
         if hits and score > most and (score[1] or 2 * len(row) > judge.width):
             best, most = i, score
@@ -117,7 +117,7 @@ def _likeliest_header(above: Sequence[list[str]], judge: _Judge) -> int | None:
     return None if title else best
 
 
-def _hits(row: list[str], wanted: Collection[str]) -> int:
+def count_names(row: list[str], wanted: Collection[str]) -> int:
     return len({name for name in map(fold, _names(row)) if name in wanted}) if wanted else 0
 
 

@@ -19,6 +19,11 @@ class Look(Enum):
 
 
 VALUES = (Look.NUMBER, Look.DATE, Look.CLOCK)
+SWITCH_POSITIONS = {
+    **dict.fromkeys(("true", "on", "yes", "open", "running"), 1.0),
+    **dict.fromkeys(("false", "off", "no", "closed", "stopped"), 0.0),
+}
+
 
 _NUMBER = re.compile(
     r"\(?[-+−–]?(\d{1,3}([,.'’ \xa0\u202f]\d{3})+([.,]\d*)?|\d+([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?[-)]?", re.I
@@ -53,7 +58,7 @@ def look(cell: str) -> Look:
     for pattern, kind in ((_NUMBER, Look.NUMBER), (_DATE, Look.DATE), (_CLOCK, Look.CLOCK)):
         if pattern.fullmatch(text):
             return kind
-    return Look.STATUS if _STATUS.fullmatch(text) else Look.TEXT
+    return Look.STATUS if _STATUS.fullmatch(text) or text.casefold() in SWITCH_POSITIONS else Look.TEXT
 
 
 def usual_look(cells: Iterable[str]) -> Look:

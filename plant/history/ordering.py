@@ -10,7 +10,7 @@ from ...protocol.errors import DataError
 from .names import counted
 from .pace import pace
 from .stamps import Kind, Stamps
-from .streams import Stream, last_valid
+from .streams import Stream, concatenated, last_valid
 from .zones import in_zone, repeated_hour, skipped_hour
 
 _ZONE_ADVICE = 'set `timezone` under [data], such as "Europe/Berlin" or "America/Chicago"'
@@ -62,10 +62,14 @@ def merge_repeats(stream: Stream, options: DataOptions, notes: list[str], advice
     return first if options.repeated == "first" else last
 
 
-def disagree(stream: Stream) -> bool:
-    """Whether repeated stamps mostly hold different readings, as two runs on one clock do."""
-    _, last, clashes = _first_and_last(stream.take(np.argsort(stream.stamps.micros, kind="stable")))
-    return 2 * len(clashes) > len(stream) - len(last) and len(clashes) > max(1, len(last) // 20)
+def separate_runs(one: Stream, other: Stream) -> bool:
+    """Whether overlapping streams of the same names are two runs on one clock, not two exports of one."""
+    both = concatenated([one, other])
+    _, merged, clashes = _first_and_last(both.take(np.argsort(both.stamps.micros, kind="stable")))
+    shared = len(both) - len(merged)
+    if not both.stamps.dated:
+        return 2 * len(clashes) >= shared
+    return 2 * len(clashes) > shared and len(clashes) > max(1, min(len(one), len(other)) // 10)
 
 
 def note_skipped_hour(stream: Stream, notes: list[str]) -> None:
@@ -99,7 +103,8 @@ def _refuse_if_systematic(merged: Stream, unsorted: Ints, clashes: Ints, advice:
             )
     if len(clashes) > max(3, len(merged) // 20) or 2 * len(clashes) > len(merged) < len(unsorted) - 1:
         raise DataError(
-            f"{merged.source}: {counted(len(clashes), 'stamp')}, from {stamps.label(clashes[0])}, are repeated "
+            f"{merged.source}: {counted(len(clashes), 'stamp')}, from "
+            f"{stamps.label(clashes[0])}, are repeated "
             f"with different readings. {advice}If the stamps are coarser than the sampling, set time = false "
             'under [data]; to keep one reading of each, set repeated = "first" or "last".'
         )

@@ -39,7 +39,8 @@ def ticks_of(times: Ints, period: float) -> tuple[Ints, Ints] | None:
     position = (times - times[0]) / period
     phase, coherence = phase_of(position)
     ticks = np.rint(position - phase).astype(np.int64)
-    if coherence > 0.5 and (np.diff(ticks) > 0).all():
+    # A few stamps can agree in phase by chance.
+    if coherence > 0.5 + 0.6 / np.sqrt(len(times)) and (np.diff(ticks) > 0).all():
         return np.arange(len(times)), ticks
     # A clock that drifts, or is set anew, keeps the period from stamp to stamp only.
     spans = np.diff(position)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from ...protocol.arrays import Floats, Ints, Mask
 from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
-from .looks import Look, look
+from .looks import SWITCH_POSITIONS, Look, look
 from .names import counted, fold, listing
 from .sheet import Cells, Sheet
 
@@ -22,10 +22,6 @@ _WITH = {
     ",": rf"^[-+]?((\d+|[1-9]\d{{0,2}}(\.\d{{3}})+)(,\d*)?|,\d+){_EXPONENT}$",
 }
 """The numbers that can be written with each decimal mark. 1,234 and 1.234 fit both."""
-_SWITCH = {
-    **dict.fromkeys(("true", "on", "yes", "open", "running"), 1.0),
-    **dict.fromkeys(("false", "off", "no", "closed", "stopped"), 0.0),
-}
 
 
 class NumberReader:
@@ -87,12 +83,14 @@ class NumberReader:
 
     def _switch_positions(self, name: str, cells: pa.Array, values: Floats, texts: dict[str, int]) -> None:
         """On and Off are 1 and 0, but only in a tag that has no other numbers."""
-        words = [text for text in texts if fold(text) in _SWITCH and fold(text) not in self.missing_texts]
+        words = [
+            text for text in texts if fold(text) in SWITCH_POSITIONS and fold(text) not in self.missing_texts
+        ]
         for word in words:
-            values[_mask(pc.equal(pc.utf8_trim_whitespace(cells), word))] = _SWITCH[fold(word)]
+            values[_mask(pc.equal(pc.utf8_trim_whitespace(cells), word))] = SWITCH_POSITIONS[fold(word)]
             del texts[word]
         if words:
-            pairs = ", ".join(f"{word!r} as {_SWITCH[fold(word)]:.0f}" for word in words)
+            pairs = ", ".join(f"{word!r} as {SWITCH_POSITIONS[fold(word)]:.0f}" for word in words)
             self.sheet.note(f"in {name!r}, read {pairs}.")
 
     def _refuse_unknown(
@@ -102,7 +100,8 @@ class NumberReader:
             if look(text) is not Look.STATUS and fold(text) not in self.missing_texts:
                 row = pc.index(pc.utf8_trim_whitespace(cells), text).as_py()
                 raise DataError(
-                    f"{self.sheet.place(lines[row], column)}: {text[:60]!r} is not a number, and {name!r} has "
+                    f"{self.sheet.place(lines[row], column)}: {text[:60]!r} is not a number, and "
+                    f"{name!r} has "
                     "none at all. Export plain numbers, or list this text as `missing` under [data]."
                 )
 

@@ -201,6 +201,7 @@ class _Collector:
             )
         outcome = "their last cells count as blank" if habit else "their readings were set aside"
         self.sheet.note(
-            f"found {counted(len(short), 'row')} with too few cells, from {self.sheet.line_word} {line}; {outcome}."
+            f"found {counted(len(short), 'row')} with too few cells, from "
+            f"{self.sheet.line_word} {line}; {outcome}."
         )
         return [] if habit else short

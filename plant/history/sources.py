@@ -4,6 +4,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -57,9 +58,10 @@ def open_frame(frame: pd.DataFrame) -> Sheet:
 
     def column(i: int, rows: int | None) -> pa.Array:
         cells = (pd.Series(levels[i]) if i < len(levels) else frame.iloc[:, i - len(levels)]).iloc[:rows]
-        if cells.dtype == object or cells.dtype.kind == "c":
-            return pa.array([None if cell is pd.NA else as_text(cell) for cell in cells], pa.large_string())
-        return pa.array(cells)
+        if cells.dtype != object:
+            with suppress(pa.ArrowException, TypeError):
+                return pa.array(cells)
+        return pa.array(["" if cell is pd.NA else as_text(cell) for cell in cells], pa.large_string())
 
     return _typed_sheet("the DataFrame", heads + names, len(frame), column)
 
@@ -115,10 +117,8 @@ def _numbers_or_text(cells: pa.Array) -> pa.Array:
     if any(kind(cells.type) for kind in kinds):
         return cells.cast(pa.float64(), safe=False)
     if not pa.types.is_duration(cells.type):
-        try:
+        with suppress(pa.ArrowException):
             return pc.fill_null(cells.cast(pa.large_string()), "")
-        except pa.ArrowException:
-            pass
     return pa.array([as_text(cell) for cell in cells.to_pylist()], pa.large_string())
 
 

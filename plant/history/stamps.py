@@ -37,6 +37,8 @@ class Stamps:
     dates_only: bool = False
     zulu: bool = False
     """The file writes Z for +00:00."""
+    day_first: bool | None = None
+    """Where the file's dates are spelled in a way that needs this."""
 
     def __len__(self) -> int:
         return len(self.micros)

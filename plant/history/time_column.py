@@ -93,20 +93,17 @@ def _counts_time(sheet: Sheet, column: int) -> bool:
     """Whether a column of numbers is the time. A vague name has to be borne out by rising numbers."""
     name = sheet.names[column]
     words = _words(name)
-    if sheet.look(column) is not Look.NUMBER or not words <= {
-        *_TIME_WORDS,
-        *_FILLER_WORDS,
-        *_FAINT_WORDS,
-        *_UNIT_WORDS,
-    }:
+    plain = words <= {*_TIME_WORDS, *_FILLER_WORDS, *_FAINT_WORDS, *_UNIT_WORDS}
+    leads = column == 0 and bool(words & _TIME_WORDS)
+    if not (plain or leads) or sheet.look(column) is not Look.NUMBER:
         return False
-    if words & _TIME_WORDS:
+    if plain and words & _TIME_WORDS:
         return True
     try:
         steps = np.diff([float(c.replace(",", ".")) for c in sheet.sample(column) if look(c) is Look.NUMBER])
     except ValueError:
         return False
-    if words & _FAINT_WORDS and not name.startswith("T"):
+    if leads or (words & _FAINT_WORDS and not name.startswith("T")):
         return bool(len(steps) == 0 or (np.mean(steps >= 0) > 0.9 and (steps > 0).any()))
     counter = _unit_named(name) == "sample" or name.casefold() == "index"
     return counter and bool(len(steps) and np.mean(steps == 1) > 0.5)
@@ -145,13 +142,16 @@ def read_time(
     else:
         values = numbers.plain(first)
         valid = ~np.isnan(values)
-        stamps = _from_numbers(sheet, first, np.where(valid, values, values[valid][0]), options, period)
+        stamps = _from_numbers(
+            sheet, first, np.where(valid, values, values[valid][0] if valid.any() else 0), options, period
+        )
     if (lost := holds_data & ~valid).any():
         row = int(np.argmax(lost))
         cell = " ".join(cells.text(column)[row].as_py() for column in columns)[:60]
         if not valid.any() or lost.sum() > max(3, holds_data.sum() // 20):
             raise DataError(
-                f"{place(row)}: {cell!r} is not a time that can be read, nor are {lost.sum() - 1:,} more. Set "
+                f"{place(row)}: {cell!r} is not a time that can be read, nor are "
+                f"{lost.sum() - 1:,} more. Set "
                 '`time_format` under [data], such as "%d/%m/%Y %H:%M", or time = false to ignore the column.'
             )
         where = f"{sheet.line_word} {cells.lines[row]}"

@@ -19,7 +19,8 @@ def in_zone(stamps: Stamps, name: str, source: str) -> Stamps:
         zoned = wall.tz_localize(zone_named(name), ambiguous=np.full(len(wall), summer), nonexistent="NaT")
         if zoned.hasnans:
             raise DataError(
-                f"{source}: {stamps.label(np.argmax(zoned.isna()))} does not exist in {name}, where the clocks "
+                f"{source}: {stamps.label(np.argmax(zoned.isna()))} does not exist in {name}, "
+                "where the clocks "
                 'skip that hour. If the logger ignores daylight saving, set timezone = "+01:00" or the like.'
             )
         return zoned.tz_convert(None).to_numpy("datetime64[us]").astype(np.int64)

@@ -1,0 +1,129 @@
+"""Write a proposal as a plant.toml, with comments that say what to check."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import tomli_w
+
+from ...protocol.spec import SubsystemSpec
+from ...protocol.table import Table
+from ..history.stamps import SECOND, duration
+from .couplings import FEWEST_TRANSITIONS
+from .proposal import Proposal
+
+_WIDTH = 108
+
+
+def render(name: str, proposal: Proposal, table: Table, data: Mapping[str, Any]) -> str:
+    lines = [
+        *_comment(f"Drafted by `koopmesh init` from {len(table):,} rows of {table.source}."),
+        *_comment(
+            "Check it against the flowsheet: data shows what moves together, which is not always a pipe."
+        ),
+        *(line for task in advice(proposal) for line in _comment(task, "TO DO: ")),
+        "",
+        _entry("name", name),
+    ]
+    if table.period is None:
+        lines.append('# sample_period = "60 s"  # the data gives none, so rows are consecutive samples')
+    else:
+        lines.append(_entry("sample_period", duration(table.period * SECOND)))
+    lines += ["", "[data]", *(_entry(key, value) for key, value in data.items())]
+    if proposal.sentinels:
+        lines += _comment(
+            "These values recur far from all others. If they stand for no reading, use this line."
+        )
+        lines.append(f"# missing = {_value([*_listed(data.get('missing', [])), *proposal.sentinels[:10]])}")
+    lines += [line for note in table.notes for line in _comment(note)]
+    for reason, names in proposal.left_out.items():
+        lines += _comment(_names(names), f"Left out ({reason}): ")
+    lines += [
+        "",
+        "# states     are estimated. Remove those that you do not need.",
+        "# inputs     are set from outside, and known online.",
+        "# sensors    are read online; `measures` says which state each reads.",
+        "# neighbors  are the subsystems whose states drive this one.",
+        "# bounds     may be added, in the data's units: bounds = { NAME = [0, inf] }",
+    ]
+    for subsystem in proposal.subsystems:
+        lines += ["", f"[subsystems.{subsystem.name}]", *_subsystem(subsystem)]
+    return "\n".join(lines) + "\n"
+
+
+def advice(proposal: Proposal) -> Iterator[str]:
+    """What the user has yet to settle."""
+    if not any(subsystem.sensors for subsystem in proposal.subsystems):
+        yield (
+            "No sensors are named, so nothing would correct the estimates. List the columns that are "
+            "available online under `sensors`, or draft again with --sensors."
+        )
+    if not any(subsystem.inputs for subsystem in proposal.subsystems):
+        yield (
+            "No inputs are named. Move any that the plant has from `states` to `inputs`, or "
+            "draft again with --inputs."
+        )
+    if proposal.likely_inputs:
+        yield f"These states move in steps, as inputs do: {_names(proposal.likely_inputs)}."
+    if not proposal.transitions:
+        yield (
+            f"Couplings take {FEWEST_TRANSITIONS} successive samples to find, and there are "
+            "fewer. Group the states yourself."
+        )
+    elif proposal.idle_inputs and len(proposal.subsystems) > 1:
+        yield (
+            f"No effect was seen of {_names(proposal.idle_inputs)}, which every subsystem therefore lists. "
+            "Keep each only where it acts."
+        )
+
+
+def _subsystem(subsystem: SubsystemSpec) -> Iterator[str]:
+    yield _entry("states", subsystem.states)
+    yield _entry("inputs", subsystem.inputs)
+    yield _entry("sensors", subsystem.sensors)
+    if measures := {sensor: state for sensor, state in subsystem.measures.items() if sensor != state}:
+        yield f"measures = {{ {', '.join(f'{_key(s)} = {_value(state)}' for s, state in measures.items())} }}"
+    yield _entry("neighbors", subsystem.neighbors)
+
+
+def _entry(key: str, value: object) -> str:
+    line = f"{key} = {_value(value)}"
+    if len(line) <= _WIDTH or not isinstance(value, list | tuple):
+        return line
+    rows = [""]
+    for item in map(_value, value):
+        if rows[-1] and len(rows[-1]) + len(item) > _WIDTH - 5:
+            rows.append("")
+        rows[-1] += f" {item},"
+    return "\n".join([f"{key} = [", *(f"   {row}" for row in rows), "]"])
+
+
+def _value(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+
+
+def _listed(value: object) -> list[object]:
+    return list(value) if isinstance(value, list) else [value]
+
+
+def _names(names: Iterable[str]) -> str:
+    return ", ".join(map(_value, names))
+
+
+def _comment(text: str, label: str = "") -> list[str]:
+    printable = "".join(c if c.isprintable() else " " for c in label + text)
+    return textwrap.wrap(
+        printable,
+        _WIDTH,
+        initial_indent="# ",
+        subsequent_indent="#   ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from koopmesh.launch.commands.init import init
+from koopmesh.plant.history import read_history
+from koopmesh.protocol.errors import InputError
+from koopmesh.protocol.spec_file import load_spec
+
+NAMES = ['T "top" [°C]', "flow, kg/h", "=level\\1"]
+
+
+@pytest.fixture
+def export(tmp_path):
+    values = np.cumsum(np.random.default_rng(0).normal(size=(100, 3)), axis=0).round(2)
+    frame = pd.DataFrame(values, pd.date_range("2024-03-04", periods=100, freq="5min"), NAMES)
+    frame.assign(spare=0, shift="A").to_csv(
+        tmp_path / "export.csv", sep=";", decimal=",", date_format="%d/%m/%Y %H:%M"
+    )
+    return tmp_path / "export.csv"
+
+
+def run(export, *arguments):
+    out = export.with_name("plant.toml")
+    CliRunner().invoke(init, [str(export), "--out", str(out), *arguments], catch_exceptions=False)
+    return out
+
+
+def test_the_draft_loads_and_reads_its_own_data(export):
+    out = run(export, "--inputs", "FLOW, kg/h", "--sensors", "t*", "--data", "day_first=true")
+    spec = load_spec(out)
+    assert (set(spec.states), set(spec.online), spec.sample_period) == (
+        {NAMES[0], NAMES[2]},
+        {*NAMES[:2]},
+        300,
+    )
+    assert read_history([export], spec.columns, options=spec.data).times[0] == "2024-03-04T00:00:00"
+    text = out.read_text("utf-8")
+    assert '# Left out (constant): "spare"' in text and '# Left out (text or empty): "shift"' in text
+
+
+def test_without_roles_it_says_what_to_fill_in(export):
+    out = run(export, "--data", "day_first=false", "--sample-period", "10 min")
+    assert (set(load_spec(out).states), load_spec(out).sample_period) == (set(NAMES), 600)
+    assert "TO DO: No sensors are named" in out.read_text("utf-8")
+
+
+def test_a_date_order_that_the_data_settles_is_kept_for_later_files(export):
+    export.write_text(export.read_text("utf-8").replace("04/03", "14/03"), "utf-8")
+    assert load_spec(run(export)).data.day_first is True
+
+
+def test_a_few_rows_still_give_a_draft(export):
+    export.write_text("a,b\n1,5.5\n3,2.5\n2,4.5\n")
+    assert load_spec(run(export, "--sensors", "a")).states == ("a", "b")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], r"day_first.*--data KEY=VALUE"),
+        (["--data", "dayfirst=true"], "Did you mean 'day_first'"),
+        (
+            ["--data", "day_first=true", "--inputs", "spar"],
+            "--inputs: there is no column 'spar'. Did you mean",
+        ),
+        (["--data", "day_first=true", "--inputs", "spare", "--sensors", "spare"], "one role"),
+        (["--data", "day_first=true", "--inputs", "*"], "no column is left"),
+    ],
+)
+def test_bad_input_writes_nothing(export, arguments, message):
+    with pytest.raises(InputError, match=message):
+        run(export, *arguments)
+    assert list(export.parent.iterdir()) == [export]
+
+
+def test_nothing_is_replaced_unasked(export):
+    out = export.with_name("plant.toml")
+    out.write_text("mine")
+    with pytest.raises(InputError, match="--force"):
+        run(export, "--data", "day_first=true")
+    with pytest.raises(InputError, match="one of the data files"):
+        run(export, "--out", str(export), "--force")
+    assert out.read_text() == "mine"
+    assert load_spec(run(export, "--data", "day_first=true", "--force")).name == "export"
