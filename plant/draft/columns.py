@@ -51,7 +51,7 @@ def state_read_by(sensor: Floats, states: Floats, candidates: Sequence[int]) -> 
     """The column of `states` that the sensor equals but for white noise."""
     rows = np.flatnonzero(~np.isnan(sensor))
     rows = rows[:: len(rows) // 1000 + 1]
-    errors = sensor[rows, None] - states[np.ix_(rows, candidates)]
+    errors = sensor[rows, None] - states[rows][:, candidates]
     counts = np.count_nonzero(~np.isnan(errors), axis=0)
     squares = np.where(
         counts >= FEWEST_READINGS, np.nansum(errors**2, axis=0) / np.maximum(counts, 1), np.inf

@@ -13,7 +13,7 @@ from .grid import Recording, check_clock, leading, on_grid, period_of
 from .limits import MAX_CELLS, check_size
 from .names import counted, listing
 from .ordering import merge_repeats, note_skipped_hour, separate_runs
-from .stamps import SECOND, Kind, Labels, joined
+from .stamps import SECOND, Kind, Labels, duration, joined
 from .streams import Stream, concatenated, describe_sources
 
 
@@ -118,6 +118,11 @@ def _timed(
     counted_only = first.stamps.kind is Kind.COUNTED
     period = request.period or (None if counted_only else period_of(lead))
     tick = period or SECOND
+    if tick < 1:
+        raise DataError(
+            f"{first.source}: stamps are read to the microsecond, which is longer than the "
+            f"sampling period of {duration(tick)}. Set time = false under [data]."
+        )
     for stream in streams:
         if not set(stream.names).isdisjoint(lead.names):
             check_clock(stream, tick, notes)

@@ -48,7 +48,7 @@ def _roughness(body: Sequence[list[str]]) -> tuple[float, float]:
     """The typical change from cell to cell, across and down. Samples of one tag are alike; tags are not."""
     width = min(100, *map(len, body))
     block = pd.DataFrame([[cell.replace(",", ".") for cell in row[:width]] for row in body[:100]])
-    numbers = block.apply(pd.to_numeric, errors="coerce")
+    numbers = block.apply(pd.to_numeric, errors="coerce").clip(-1e100, 1e100)
     across, down = (float(numbers.diff(axis=axis).abs().stack().quantile(0.75)) for axis in (1, 0))
     return across, down
 

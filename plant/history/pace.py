@@ -40,7 +40,7 @@ def ticks_of(times: Ints, period: float) -> tuple[Ints, Ints] | None:
     phase, coherence = phase_of(position)
     ticks = np.rint(position - phase).astype(np.int64)
     # A few stamps can agree in phase by chance.
-    if coherence > 0.5 + 0.6 / np.sqrt(len(times)) and (np.diff(ticks) > 0).all():
+    if coherence > min(0.5 + 0.6 / np.sqrt(len(times)), 0.95) and (np.diff(ticks) > 0).all():
         return np.arange(len(times)), ticks
     # A clock that drifts, or is set anew, keeps the period from stamp to stamp only.
     spans = np.diff(position)
