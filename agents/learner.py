@@ -16,7 +16,7 @@ from .collective import Exchange, Program, Total
 
 PIECE_BYTES = 2**20
 _STAGE_STEP = 0.005
-_REQUESTS_PER_TURN = 16
+_REQUESTS_PER_TURN = 64
 
 
 class IdentifyingAgent(Trader):

@@ -50,6 +50,11 @@ class Stepper:
         self._step_ns = 0
         self._missed: dict[str, None] = {}
 
+    @property
+    def busy(self) -> bool:
+        """It is in the middle of a sample."""
+        return self._round is not None
+
     def snapshot(self) -> Arrays:
         """Call it right after a result."""
         return self._estimator.snapshot()

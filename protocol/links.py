@@ -20,6 +20,8 @@ REDIAL_SECONDS = 10.0
 BURST = 256
 """Messages read in one go, before the process sees to its other work."""
 
+_MOMENT_MS = 4
+
 
 class Publisher:
     def __init__(self, transport: Transport, codec: Codec, slot: int, broadcasts: bool) -> None:
@@ -72,6 +74,7 @@ class Subscriber:
         self._addresses: dict[str, Address] = {}
         self._heard: dict[str, float] = {}
         self._socket = transport.socket(zmq.SUB, self._receive)
+        self._socket.set(zmq.RCVTIMEO, _MOMENT_MS)
         for topic in (EVERYONE, codec.sender):
             self._socket.set(zmq.SUBSCRIBE, topic.encode() + b"\0")
 
@@ -103,6 +106,15 @@ class Subscriber:
         self._transport.connect(self._socket, role, address)
         self._addresses[role], self._heard[role] = address, monotonic()
 
+    def receive_next(self) -> bool:
+        """Wait a moment for one message, on this socket alone."""
+        try:
+            frame = self._socket.recv()
+        except zmq.Again:
+            return False
+        self._deliver(frame, monotonic())
+        return True
+
     def _receive(self, events: int) -> None:
         now = monotonic()
         for _ in range(BURST):
@@ -110,14 +122,18 @@ class Subscriber:
                 frame = self._socket.recv(NOW)
             except zmq.Again:
                 return
-            self.bytes_received += len(frame)
-            if envelope := self._codec.admit(frame.partition(b"\0")[2]):
-                _, _, sender, message = envelope
-                if sender not in self._heard:
-                    self._codec.drop("unexpected")
-                    continue
-                self._heard[sender] = now
-                if type(message) is Greeting:
-                    self.greeted.add(sender)
-                else:
-                    self._take(sender, message, now)
+            self._deliver(frame, now)
+
+    def _deliver(self, frame: bytes, now: float) -> None:
+        self.bytes_received += len(frame)
+        if not (envelope := self._codec.admit(frame.partition(b"\0")[2])):
+            return
+        _, _, sender, message = envelope
+        if sender not in self._heard:
+            self._codec.drop("unexpected")
+            return
+        self._heard[sender] = now
+        if type(message) is Greeting:
+            self.greeted.add(sender)
+        else:
+            self._take(sender, message, now)

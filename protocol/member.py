@@ -1,7 +1,7 @@
 """What the plant and the agents have in common: joining a run, and staying in touch with its coordinator.
 
-A member never blocks on a socket. `serve` waits for all members of a process at once, hands them what
-arrives, and lets each do the work that has become possible.
+`serve` waits for all members of a process at once, hands them what arrives, and lets each do the work that
+has become possible.
 """
 
 import math
@@ -32,6 +32,7 @@ from .usage import process_usage
 
 HEARTBEAT_SECONDS = 1.0
 _ENTRIES_PER_HEARTBEAT = 128
+_SPRINT_SECONDS = 0.01
 
 
 class _NewRun(Exception):
@@ -53,6 +54,8 @@ class Member(ABC):
         self.wants: tuple[str, ...] = ()
         self.number = NONE
         self.ready = self.finished = self.left = False
+        self.expecting = False
+        """Its next step needs a message that another member is about to send."""
         self._transport = transport
         self._incarnation = os.urandom(8).hex()
         self._opened = False
@@ -87,8 +90,15 @@ class Member(ABC):
         """Send a heartbeat now, since something in it has changed."""
         self._beat_due = 0.0
 
-    def turn(self, now: float) -> float:
-        wake = self.work(self.orders, now) if self.orders and self._opened else math.inf
+    def turn(self, now: float, alone: bool) -> float:
+        """Work, and talk to the coordinator. `alone` says that no other member shares the process."""
+        wake = math.inf
+        if self.orders and self._opened:
+            wake, end = self.work(self.orders, now), now + _SPRINT_SECONDS
+            # Waiting on one socket costs a fraction of polling them all, and results leave in batches.
+            while alone and self.expecting and now < end < wake and self.subscriber.receive_next():
+                now = monotonic()
+                wake = self.work(self.orders, now)
         if now - self._checked > HEARTBEAT_SECONDS:
             self._renew_silent_links(now)
         if not self._blocked:
@@ -215,7 +225,7 @@ def _drive(transport: Transport, members: Sequence[Member], pulse: Callable[[], 
     while True:
         wake = pulse_due
         for member in members:
-            wake = min(wake, member.turn(monotonic()))
+            wake = min(wake, member.turn(monotonic(), len(members) == 1))
         if members[0].left and all(member.left for member in members):
             return
         now = monotonic()

@@ -47,4 +47,5 @@ class Trader(Member):
             if message is not encoded:
                 encoded, body = message, self.codec.encode(message)
             self.publisher.send(peer, body)
-        return self.courier.done
+        self.expecting = not self.courier.done
+        return not self.expecting
