@@ -133,11 +133,12 @@ def _isolated(values: Floats) -> Mask:
 
 def _limits(series: Sequence[Series], band: Sequence[Floats], from_zero: bool) -> tuple[float, float]:
     """The bulk of the values, widened to take in any others that are near. A spike stays off the axis."""
-    everything = [_finite(values) for values in (*(one.values for one in series), *band)]
+    everything = [_finite(one.values) for one in series]
     anchors = [
         (_finite(one.values), 0.0 if from_zero else one.tail) for one in series if one.tail is not None
     ]
-    anchors += [(_finite(edge), 0.2) for edge in band]
+    # Only the band's bulk counts: it is very wide while an estimator starts.
+    anchors += [(_finite(edge), 0.1) for edge in band]
     if not any(len(values) for values, _ in anchors):
         anchors = [(values, 0.01) for values in everything]
     bulk = [
@@ -147,7 +148,7 @@ def _limits(series: Sequence[Series], band: Sequence[Floats], from_zero: bool) -
         return 0.0, 1.0
     low, high = float(np.min(bulk)), float(np.max(bulk))
     reach = 3 * (high - low) or max(abs(high), 1.0)
-    values = np.concatenate(everything)
+    values = np.concatenate([*everything, *bulk])
     near = values[(values >= low - reach) & (values <= high + reach)]
     low, high = 0.0 if from_zero else float(near.min()), float(near.max())
     margin = 0.05 * (high - low) if high - low > 1e-12 * abs(high) else 0.05 * abs(high) or 1.0

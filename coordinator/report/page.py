@@ -80,6 +80,7 @@ def _render(model: Model, traces: Traces, summary: Mapping[str, Any]) -> str:
         matrix_side=topology.MATRIX_SIDE,
         agents=worst(agents, MOST_ROWS, lambda agent: agent.p99),
         agent_count=len(agents),
+        absent=sum(bool(facts.get("absent_samples")) for facts in summary.get("agents", {}).values()),
         slowest=max(timed, key=lambda agent: agent.p50, default=None),
         full_bar=max((agent.p99 for agent in timed), default=None),
         timed={agent.name for agent in timed},

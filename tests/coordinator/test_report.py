@@ -70,6 +70,13 @@ def test_a_report_holds_the_run_and_needs_no_other_file(tmp_path):
         assert expected in page.text
 
 
+def test_a_stopped_run_and_absent_agents_are_pointed_out(tmp_path):
+    agents = {"unit0": {**AGENT, "absent_samples": 2}}
+    page = report(tmp_path, assessed_model(chain_document(1)), np.ones((3, 2)), complete=False, agents=agents)
+    assert "stopped before its source ended" in page.text
+    assert "1 agent gave no estimate" in page.text
+
+
 def test_names_stay_text(tmp_path):
     name = '"><script>$\\frac{$ 温度 {{ 1 }}'
     model = assessed_model(
