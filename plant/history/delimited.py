@@ -88,10 +88,19 @@ def _lines(path: Path, encoding: str) -> Iterator[str]:
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    if separator == " ":
-        lines = (re.sub(r"^[#%] +(?=\S)", "", line.replace("\t", " ").strip()) + "\n" for line in lines)
-        return csv.reader(lines, delimiter=" ", skipinitialspace=True)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    return csv.reader(
+        map(_spaced, lines) if separator == " " else lines, delimiter=separator, skipinitialspace=True
+    )
+
+
+def _spaced(line: str) -> str:
+    """A line of a whitespace table. A comment may be the header, unless it holds numbers."""
+    line = line.replace("\t", " ").strip()
+    if line.startswith(("#", "%")) and look(line.split()[0]) is not Look.STATUS:
+        line = line[1:].lstrip()
+        if not line or any(look(word) in VALUES for word in line.split()):
+            return "#\n"
+    return line + "\n"
 
 
 def _rows(path: Path, encoding: str, separator: str) -> Iterator[Row]:
@@ -172,10 +181,10 @@ def _try(lines: list[str], separator: str, wanted: Collection[str]) -> _Trial | 
     readable = sum(len(cell) for cell in cells if look(cell) is not Look.TEXT)
     wordy = [
         row
-        for row in rows[:30]
+        for row in rows
         if width - 1 <= len(row) <= max(widths) + (separator != " ")
         and (len(row) > 1 or (width == 1 and not re.search("[,;\t|]", "".join(row))))
-        and 2 * sum(look(cell) is Look.TEXT for cell in row[:100]) > len(row[:100])
+        and 2 * sum(look(cell) is Look.TEXT for cell in row[:20]) > len(row[:20])
     ]
     return _Trial(
         names=max((count_names(row, wanted) for row in wordy), default=0),

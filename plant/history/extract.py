@@ -6,7 +6,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...protocol.arrays import Floats, Mask
@@ -16,7 +15,7 @@ from .looks import Look
 from .names import counted, fold, listing, locate, tidy
 from .ordering import in_order
 from .readings import NumberReader
-from .sheet import Cells, Sheet
+from .sheet import Cells, Sheet, join_cells
 from .streams import Stream
 from .time_column import TimeColumns, find_time_columns, read_time
 
@@ -90,12 +89,16 @@ def _wide(sheet: Sheet, found: dict[str, int], times: list[TimeColumns], request
         groups.setdefault(left[-1] if left else (), []).append(name)
     if len(times) > 1 and list(groups) != times[:1]:
         sheet.note("there are several time columns; each tag takes the nearest on its left.")
-    cells = sheet.fetch(sorted({*found.values(), *(column for columns in groups for column in columns)}))
+    qualities = {name: column + 1 for name, column in found.items() if _rates(sheet, column + 1, name)}
+    clocks = (column for columns in groups for column in columns)
+    cells = sheet.fetch(sorted({*found.values(), *qualities.values(), *clocks}))
     numbers = NumberReader(sheet, cells, request.options)
     for columns, names in groups.items():
         values = np.empty((len(cells.lines), len(names)))
         for i, name in enumerate(names):
             values[:, i] = numbers.readings(name, found[name], strict=request.names is not None)
+            if name in qualities:
+                values[_bad_quality(sheet, cells, qualities[name], ~np.isnan(values[:, i])), i] = np.nan
         if not columns:
             if empty := int(np.count_nonzero(np.isnan(values).all(axis=1))):
                 sheet.note(
@@ -148,7 +151,7 @@ def _long_columns(
                 for i in rest
                 if sheet.names[i] and _TAG_NAME.fullmatch(fold(sheet.names[i])) and i != values[0]
             ]
-            or (texts if named or any(len(set(sheet.sample(i))) > 1 for i in texts) else [])
+            or [i for i in texts if named or wanted or len(set(sheet.sample(i))) > 1]
         )[:1]
     return (tags, values[0]) if tags else None
 
@@ -159,9 +162,7 @@ def _long(sheet: Sheet, tags: list[int], value: int, time: TimeColumns, request:
     ][:1]
     cells = sheet.fetch(sorted({*tags, value, *time, *quality}))
     parts = [pc.utf8_trim_whitespace(cells.text(i)) for i in tags]
-    spelled = pc.binary_join_element_wise(
-        *parts, pa.scalar(TAG_JOINER, pa.large_string())
-    ).dictionary_encode()
+    spelled = join_cells(parts, TAG_JOINER).dictionary_encode()
     spellings = [tidy(tag) for tag in spelled.dictionary.to_pylist()]
     # Tags that differ in their spaces alone are one.
     available = list({"".join(tag.split()): tag for tag in spellings if tag.strip(TAG_JOINER)}.values())
@@ -179,7 +180,9 @@ def _long(sheet: Sheet, tags: list[int], value: int, time: TimeColumns, request:
         sheet.note(
             f"read as a long table: {sheet.names[tags[0]]!r} holds the tag, {sheet.names[value]!r} its value."
         )
-    result = Extract(sheet.source, tuple(found), available, sheet.advice + advice)
+    result = Extract(
+        sheet.source, tuple(found), [*available, *filter(None, sheet.names)], sheet.advice + advice
+    )
     if not found:
         return result
     owner = np.full(len(spellings), len(found))
@@ -214,13 +217,21 @@ def _tags_of(wanted: Sequence[str], spellings: Sequence[str]) -> dict[str, list[
     return {name: codes for name, codes in matches.items() if codes}
 
 
-def _bad_quality(sheet: Sheet, cells: Cells, column: int, used: Mask) -> Mask | None:
+def _rates(sheet: Sheet, column: int, tag: str) -> bool:
+    """Whether a column gives a tag's quality, as "TI1 Status" or a plain "Quality" does."""
+    if column >= len(sheet.names):
+        return False
+    rest = fold(sheet.names[column]).removeprefix(fold(tag)).strip("_.-:/()[]")
+    return bool(_QUALITY_NAME.fullmatch(rest)) and sheet.look(column) is not Look.NUMBER
+
+
+def _bad_quality(sheet: Sheet, cells: Cells, column: int, used: Mask) -> Mask:
     if sheet.look(column) is Look.NUMBER:
         if len(pc.unique(cells.columns[column])) > 1:
             sheet.note(
                 f"the numeric codes of {sheet.names[column]!r} differ between historians, and were not used."
             )
-        return None
+        return np.zeros_like(used)
     bad: Mask = np.asarray(pc.match_substring_regex(cells.text(column), _BAD_QUALITY)) & used
     if bad.any():
         sheet.note(

@@ -1,5 +1,6 @@
 """Find the header and the first data row among titles, export details and rows of units."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -32,11 +33,13 @@ def find_layout(sample: Sequence[Row], wanted: Collection[str], header_line: int
     if declared is not None and Look.DATE not in map(look, rows[declared][:_EXAMINED_COLUMNS]):
         if header is None:
             # A row of numbers is the header only if declared so and the spec has no use for c1, c2, ….
-            if not (judge.is_data(rows[declared]) and any(name[:1] == "c" for name in wanted)):
+            if not (judge.is_data(rows[declared]) and any(re.fullmatch(r"c\d+", name) for name in wanted)):
                 header = declared
         elif count_names(rows[declared], wanted) >= count_names(rows[header], wanted):
             header = declared
     below = range(0 if header is None else header + 1, len(rows))
+    if header:
+        judge = _Judge(rows[header + 1 :])
     start = next((i for i in below if judge.is_data(rows[i])), below.start if judge.kinds else len(rows))
     if header is None and header_line != 0:
         header = _likeliest_header(rows[: max(start, 1)], judge)
@@ -83,18 +86,20 @@ def _row_that_names(rows: Sequence[list[str]], wanted: Collection[str], judge: _
     best, most = None, (0, False)
     data_rows = 0
     for i, row in enumerate(rows):
-        if judge.is_data(row):
-            data_rows += 1
-            # Columns may be named by numbers, such as depths.
-            numbers = [cell for cell in row if look(cell) is Look.NUMBER] if data_rows == 1 else []
-            hits = count_names(numbers, wanted)
-            hits = count_names(row, wanted) if hits else 0
-        elif data_rows > 20:
+        is_data = judge.is_data(row)
+        data_rows += is_data
+        # Export details come as pairs of a key and a value, and may be many.
+        if data_rows > 20 and is_data and _filled(row) > 2:
             break
-        else:
-            # A row of a long table names a tag too, but beside a time stamp.
-            stamped = any(look(cell) is Look.DATE for cell in row[:_EXAMINED_COLUMNS])
-            hits = 0 if stamped else count_names(row, wanted)
+        # A row of a long table names a tag too, but beside a time stamp.
+        if any(look(cell) is Look.DATE for cell in row[:_EXAMINED_COLUMNS]):
+            continue
+        # The first row of numbers is the header where columns are named by numbers, such as depths.
+        if is_data and not (
+            data_rows == 1 and count_names([c for c in row if look(c) is Look.NUMBER], wanted)
+        ):
+            continue
+        hits = count_names(row, wanted)
         score = (hits, len(row) >= judge.filled_width)
         if hits and score > most and (score[1] or 2 * len(row) > judge.width):
             best, most = i, score

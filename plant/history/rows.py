@@ -43,7 +43,7 @@ def sheet_of_rows(
     limits.check_size(source, len(layout.names), limits.MAX_COLUMNS, "columns")
     body = [cells for _, cells in sample[layout.start :] if cells]
     if not body:
-        raise DataError(f"{source}: there are no rows of numbers under the header. Export it again.")
+        raise _no_rows(source)
     names = list(layout.names)
     if separator == " " and len(body[0]) == len(names) + 1 and [*map(look, body[0][:2])] == _DATE_THEN_CLOCK:
         names.insert(1, "")
@@ -61,6 +61,8 @@ def sheet_of_rows(
     ]
     if above:
         sheet.note(f"skipped {counted(len(above), word)} of titles or units, from {word} {above[0]}.")
+    if layout.header is not None and layout.start > layout.header + 1:
+        sheet.units = sample[layout.header + 1][1]
     if header is None:
         sheet.advice = f" The file has no header, so its columns are named c1 to c{len(names)}."
     if options.transposed and not turned:
@@ -68,6 +70,10 @@ def sheet_of_rows(
     elif not turned and names_down_the_side(sample, wanted):
         sheet.advice = " If each row holds one tag, set transposed = true under [data]."
     return sheet
+
+
+def _no_rows(source: str) -> DataError:
+    return DataError(f"{source}: there are no rows of numbers under the header. Export it again.")
 
 
 def _sample(rows: Rows, options: DataOptions) -> list[Row]:
@@ -173,6 +179,8 @@ class _Collector:
 
     def _finish(self, count: int) -> Cells:
         sheet, lines = self.sheet, np.array(self.lines, np.int64)[:count]
+        if not count:
+            raise _no_rows(sheet.source)
         columns = {}
         for column, chunks in zip(self.columns, self.chunks, strict=True):
             columns[column] = pa.concat_arrays(chunks)[:count]

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...protocol.arrays import Ints
 from .looks import Look, usual_look
@@ -45,6 +46,8 @@ class Sheet:
     separator: str | None = None
     advice: str = ""
     """What to try when a column is not found."""
+    units: Sequence[str] = ()
+    """The row under the header, if it is no data."""
 
     def note(self, text: str) -> None:
         self.notes.append(f"{self.source}: {text}")
@@ -62,6 +65,10 @@ class Sheet:
     @cached_property
     def _looks(self) -> dict[int, Look]:
         return {}
+
+
+def join_cells(columns: Sequence[pa.Array], between: str) -> pa.Array:
+    return pc.binary_join_element_wise(*columns, pa.scalar(between, pa.large_string()))
 
 
 def as_text(value: object) -> str:

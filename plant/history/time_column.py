@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from datetime import datetime
+from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +17,11 @@ from .looks import Look, look, speaks_of_time
 from .names import counted, locate
 from .pace import pace
 from .readings import NumberReader
-from .sheet import Sheet
+from .sheet import Sheet, join_cells
 from .stamps import DAY, HOUR, MINUTE, SECOND, Kind, Stamps, duration
 
 TimeColumns = tuple[int, ...]
-"""One column, or a date and a time of day."""
+"""One column; a date and a time of day; or the year, month, day and so on."""
 
 _UNITS = {"s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY, "ms": 1000}
 _UNIT_WORDS = {
@@ -34,6 +35,7 @@ _UNIT_WORDS = {
 _TIME_WORDS = {"time", "timestamp", "datetime", "date", "stamp", "elapsed", "epoch", "unix", "zeit", "datum"}
 _FILLER_WORDS = {"in", "utc", "local", "sim", "simulation", "number", "no", "nr", "index"}
 _FAINT_WORDS = {"t", "ts", "seconds", "minutes", "hours", "days"}
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _SERIAL_1970, _SERIAL_2100 = 25569, 73051
 
 
@@ -70,6 +72,9 @@ def _found_by_look(sheet: Sheet, free: list[int], options: DataOptions) -> list[
             beside = [j for j in (i + 1, i - 1) if j in clocks] or [j for j in clocks if j in named]
             entries.append((i, beside[0]) if beside and not _has_clock(sheet, i) else (i,))
         return entries
+    position = {sheet.names[i].casefold(): i for i in free}
+    if len(parts := tuple(position[name] for name in takewhile(position.__contains__, _CALENDAR))) >= 3:
+        return [parts]
     for i in free:
         if _counts_time(sheet, i) or (i in clocks and (i in named or i == 0)):
             return [(i, i + 1) if i + 1 in clocks and "dat" in sheet.names[i].casefold() else (i,)]
@@ -104,7 +109,7 @@ def _counts_time(sheet: Sheet, column: int) -> bool:
     except ValueError:
         return False
     if leads or (words & _FAINT_WORDS and not name.startswith("T")):
-        return bool(len(steps) == 0 or (np.mean(steps >= 0) > 0.9 and (steps > 0).any()))
+        return bool(len(steps) == 0 or (np.mean(steps >= 0) > 0.75 and (steps > 0).any()))
     counter = _unit_named(name) == "sample" or name.casefold() == "index"
     return counter and bool(len(steps) and np.mean(steps == 1) > 0.5)
 
@@ -124,11 +129,16 @@ def read_time(
     def place(row: int) -> str:
         return sheet.place(cells.lines[row], first)
 
-    if len(columns) == 2:
+    if len(columns) > 2:
+        parts = [pc.utf8_trim_whitespace(cells.text(column)) for column in columns]
+        date, clock = join_cells(parts[:3], "-"), [*parts[3:], *[pa.scalar("0", pa.large_string())] * 2][:3]
+        stamps, valid = parse_dates(
+            join_cells([date, join_cells(clock, ":")], " ") if parts[3:] else date, options, place
+        )
+    elif len(columns) == 2:
         day = pc.replace_substring_regex(cells.text(first), r"[T ]00:00(:00(\.0*)?)?$", "")
         clock = pc.replace_substring_regex(cells.text(columns[1]), r"^\s*$", "?")
-        both = pc.binary_join_element_wise(day, clock, pa.scalar(" ", pa.large_string()))
-        stamps, valid = parse_dates(both, options, place)
+        stamps, valid = parse_dates(join_cells([day, clock], " "), options, place)
     elif sheet.look(first) is Look.CLOCK:
         stamps, valid = parse_clock(cells.text(first))
     elif sheet.look(first) is not Look.NUMBER or _spells_dates(sheet.sample(first), options):
@@ -177,7 +187,7 @@ def _from_numbers(
     sheet: Sheet, column: int, values: Floats, options: DataOptions, period: float | None
 ) -> Stamps:
     name = sheet.names[column]
-    unit = _unit_named(name) or options.time_unit
+    unit = _unit_named(name) or _unit_named("".join(sheet.units[column : column + 1])) or options.time_unit
     if unit == "excel" and not 1 <= values.min() <= values.max() < _SERIAL_2100:
         unit = None
     for per_second, unix_unit in ((1, "s"), (1e3, "ms"), (1e6, None), (1e9, None)):

@@ -88,6 +88,17 @@ def test_a_long_table_with_lagging_stamps_quality_and_a_setpoint(read):
     assert "1 cell that 'quality' marks as not good" in " ".join(table.notes)
 
 
+def test_a_status_column_beside_a_tag(read):
+    table = read(f"time,a,a Status,b,Quality\n{at(0)},1,Good,2,Uncertain\n{at(1)},3,Bad,4,Good\n")
+    assert_array_equal(table.values, [[1, nan], [nan, 4]])
+
+
+def test_tags_may_be_numbers(read):
+    rows = (f"{at(m)},{tag},{tag + m}" for m in range(2) for tag in (101, 205))
+    table = read("\n".join(["time,id,value", *rows]), columns=["205", "101"])
+    assert table.values.tolist() == [[205, 101], [206, 102]]
+
+
 def test_a_tag_spread_over_columns(read):
     rows = [f"{at(m)},{plot},T,{m + k},K" for k, plot in ((0, "E1"), (10, "E2")) for m in range(5)]
     text = "\n".join(["date,Plot,Variable,Value,Unit", *rows])

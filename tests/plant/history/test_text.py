@@ -47,6 +47,7 @@ SAME = {
     "fortran": CLEAN.replace("2.5", "0.25D+01"),
     "case and spaces": " Time , A , B \n" + BODY,
     "titles": "Unit 3 export\nInterval,60\nExported,2024-05-01\n\n" + CLEAN,
+    "many export details": "".join(f"setting {i},{i}\n" for i in range(40)) + CLEAN,
     "title that names a tag": "Tags,a\n" + CLEAN,
     "units": "time,a,b\n,K,m3/h\n" + BODY,
     "groups": ",Reactor,Reactor\n" + CLEAN,
@@ -168,6 +169,10 @@ def test_without_a_time_column_a_blank_row_keeps_its_place_and_totals_go(read):
     table = read("a,b\n1,2\n,\n\n3,4\nTotal,6\n")
     assert_array_equal(table.values, [[1, 2], [nan, nan], [3, 4]])
     assert (table.times, table.period) == (None, None)
+
+
+def test_comments_in_a_whitespace_table_are_no_samples(read):
+    assert_array_equal(read("# a b\n1 2\n# 7\n# 8 9\n#N/A 4\n5 6\n").values, [[1, 2], [nan, 4], [5, 6]])
 
 
 def test_a_cut_off_row_is_set_aside_but_a_habit_of_short_rows_is_read(read):

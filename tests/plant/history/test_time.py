@@ -56,6 +56,14 @@ def test_a_date_column_and_a_time_column(read):
     assert list(read(csv(TIMES.strftime("%d.%m.%Y;%H:%M"), "Date;Time")).times) == iso(TIMES)
 
 
+def test_a_column_for_each_part_of_the_date(read):
+    assert list(read(csv(TIMES.strftime("%Y;%m;%d;%H;%M"), "Year;Month;Day;Hour;Minute")).times) == iso(TIMES)
+
+
+def test_the_unit_of_time_may_stand_in_a_row_of_units(read):
+    assert read("time,a,b\nmin,K,K\n0,1,2\n5,3,4\n").period == 300
+
+
 def test_midnight_without_its_time_or_as_24(read):
     for midnight in ("2024-03-15", "2024-03-14 24:00"):
         assert list(read(csv(["2024-03-14 23:30", midnight, "2024-03-15 00:30"])).times) == iso(TIMES[1:4])
