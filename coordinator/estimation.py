@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from ..protocol.errors import InputError, KoopmeshError
+from ..protocol.errors import KoopmeshError
 from ..protocol.messages import NONE, PLANT, Heartbeat, Message, Offer, Orders, Phase, Result, Tick
 from ..protocol.model import Model
 from ..protocol.plan import plan_agents
@@ -80,9 +80,10 @@ class EstimationHub(Hub):
         if not known.issuperset(offer.truth) or len(set(offer.truth)) < len(offer.truth):
             self.codec.drop("malformed", PLANT)
         elif self._begun and self.offer and _form(offer) != _form(self.offer):
-            raise InputError(
-                f"{self._out}: the plant has come back with other columns or pacing than this run's. "
-                f"Give it the same source again, or remove {self._state} to begin a new run."
+            self.dismiss(
+                PLANT,
+                f"The run in {self._out} began with other columns or pacing. Give the plant the same source "
+                f"again, or stop the coordinator and remove {self._state} to begin a new run.",
             )
         else:
             super().consider(offer)

@@ -1,10 +1,11 @@
 """What every coordinator does: it is the directory, the start barrier and the watch over its members.
 
-The phases follow each other once:
+The phases:
     WAITING → LINKING    when the plant has made its offer
+    LINKING → WAITING    under a new run id, when a member restarts and a lost message could not be made good
     LINKING → RUNNING    when every member is ready
     any → FINISHED       when the job is done
-    any → FAILED         on an error, which every member is then told
+    any → FAILED         on an error, unless the run is paced: its members go on, and wait for a restart
 """
 
 import json
@@ -77,7 +78,6 @@ class Hub(ABC):
         self.patience = patience
         self.idle = 0.0
         self._transport = transport
-        self._reason = ""
         self._socket = transport.socket(zmq.ROUTER, self._receive)
         notice_silence(self._socket, self.link_timeout)
         transport.listen(self._socket, COORDINATOR, transport.network.bind, descriptor)
@@ -124,8 +124,8 @@ class Hub(ABC):
                     self._check_progress(now)
                 self._transport.wait(tidied + HOUSEKEEPING_SECONDS - now)
         except KoopmeshError as error:
-            self._reason = f"The run has failed: {error}"
-            self.enter(Phase.FAILED)
+            for role in () if self.tolerant else self.contacts:
+                self.dismiss(role, f"The run has failed: {error}")
             raise
         return False
 
@@ -137,6 +137,10 @@ class Hub(ABC):
     def send(self, role: str, message: Message) -> None:
         self._socket.send_multipart((self.contacts[role].route, self.codec.encode(message)), NOW)
 
+    def dismiss(self, role: str, reason: str) -> None:
+        if self.contacts[role].route:
+            self.send(role, _bare_orders(Phase.FAILED, reason))
+
     def order(self, role: str, heartbeat: Heartbeat | None = None) -> None:
         latest = self.contacts[role].heartbeat
         if latest is None:
@@ -144,7 +148,7 @@ class Hub(ABC):
         wanted = ((other, self.contacts.get(other)) for other in latest.wants)
         addresses = {other: found.heartbeat.address for other, found in wanted if found and found.heartbeat}
         period, deadline = (self.offer.period, self.offer.deadline) if self.offer else (0.0, 0.0)
-        orders = Orders(NONE, 0, NONE, NONE, self.phase, addresses, period, deadline, 0.0, self._reason)
+        orders = Orders(NONE, 0, NONE, NONE, self.phase, addresses, period, deadline, 0.0, "")
         self.send(role, self.acknowledge(role, orders, heartbeat, monotonic()))
 
     def status(self, now: float) -> dict[str, Any]:
@@ -192,8 +196,7 @@ class Hub(ABC):
                     self.codec.drop("other_run")
                     # This makes a member that is left over from an earlier run start afresh.
                     if type(message) is Heartbeat:
-                        fresh = Orders(NONE, 0, NONE, NONE, Phase.WAITING, {}, 0.0, 0.0, 0.0, "")
-                        socket.send_multipart((route, self.codec.encode(fresh)), NOW)
+                        socket.send_multipart((route, self.codec.encode(_bare_orders(Phase.WAITING))), NOW)
                 else:
                     self._dispatch(route, sender, message, now)
 
@@ -202,8 +205,8 @@ class Hub(ABC):
             self._note_heartbeat(route, sender, message, now)
         elif type(message) is Offer and sender == PLANT:
             self.consider(message)
-        elif type(message) is Failure and self.tolerant:
-            log.warning("%s has failed, and the run goes on without it: %s", sender, message.reason)
+        elif type(message) is Failure and (self.tolerant or (self.offer is None and sender != PLANT)):
+            log.warning("%s has failed, and can join again: %s", sender, message.reason)
         elif type(message) is Failure:
             raise (InputError if message.bad_input else RunError)(message.reason)
         else:
@@ -226,6 +229,11 @@ class Hub(ABC):
         if before and reborn:
             if self.phase is Phase.RUNNING and not self.tolerant:
                 raise RunError(f"{role} was restarted, which only a paced run survives. Run it again.")
+            if self.phase is Phase.LINKING and not self.tolerant:
+                # The others have said that they are ready, but their links to it are those of its last life.
+                self.codec.run, self.phase, self.offer = os.urandom(8).hex(), Phase.WAITING, None
+                self.contacts = {other: Contact() for other in self.contacts}
+                return
             contact.restarts += 1
             contact.earlier_drops.update(before.drops)
         contact.heartbeat, contact.route, contact.heard = beat, route, now
@@ -276,6 +284,10 @@ class Hub(ABC):
         ]
         while monotonic() < end and any(c.heartbeat and not c.heartbeat.finished for c in present):
             self._transport.wait(end - monotonic())
+
+
+def _bare_orders(phase: Phase, reason: str = "") -> Orders:
+    return Orders(NONE, 0, NONE, NONE, phase, {}, 0.0, 0.0, 0.0, reason)
 
 
 def _listed(roles: Sequence[str]) -> str:

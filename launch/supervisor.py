@@ -39,7 +39,7 @@ class Child:
         if self.last_words:
             return (InputError if code == 2 else RunError)(self.last_words.decode(errors="replace"))
         if code < 0 or code > 128:
-            hint = " If nobody did that, the machine is out of memory." if code == -signal.SIGKILL else ""
+            hint = " The machine may be out of memory." if code == -signal.SIGKILL else ""
             return RunError(f"The process of {self.name} was ended by signal {abs(code) % 128}.{hint}")
         return RunError(f"The process of {self.name} failed with exit code {code}.")
 

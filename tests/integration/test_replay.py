@@ -10,7 +10,6 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from koopmesh.protocol.model_file import load_model
 from support.processes import Estimates, Job, koopmesh, read_status, read_summary
 from support.tanks import make_tanks, write_columns
 
@@ -22,7 +21,15 @@ def files_in(folder):
 def test_twelve_processes_with_active_bounds_equal_one(tmp_path, capsys):
     tanks = make_tanks(tmp_path, 12, test_rows=200, bound=0.6)
     for mode, flags in (("apart", ()), ("together", ("--in-process",))):
-        koopmesh("identify", tanks.spec, tanks.train_file, "--out", tmp_path / f"{mode}-model", *flags)
+        koopmesh(
+            "identify",
+            tanks.spec,
+            tanks.train_file,
+            "--out",
+            tmp_path / f"{mode}-model",
+            *flags,
+            "--agents-per-process=4",
+        )
         koopmesh("estimate", tmp_path / f"{mode}-model", tanks.test_file, "--out", tmp_path / mode, *flags)
     estimates, summary = Estimates(tmp_path / "apart"), read_summary(tmp_path / "apart")
     estimates.assert_equals(Estimates(tmp_path / "together"))
@@ -143,10 +150,3 @@ def test_a_full_disk_harms_no_earlier_result_and_a_rerun_replaces_it(tanks, calm
     assert after == before
     koopmesh("estimate", tanks.model, tanks.write_test(tmp_path / "two.csv", slice(2)), "--out", run)
     assert (Estimates(run).labels, files_in(run).keys()) == (["0", "1"], before.keys())
-
-
-def test_an_identification_whose_agents_share_processes_gives_the_same_model(tanks, tmp_path):
-    koopmesh("identify", tanks.spec, tanks.train_file, "--out", tmp_path, "--agents-per-process", 2)
-    for name in tanks.names:
-        shared, single = (load_model(folder).subsystems[name].dynamics for folder in (tmp_path, tanks.model))
-        np.testing.assert_allclose(shared.transition[name], single.transition[name], atol=1e-10)

@@ -70,7 +70,7 @@ def site(stack, tanks, tmp_path):
     return Site(stack, tmp_path, ["--model", tanks.model])
 
 
-def test_roles_start_in_any_order_and_a_late_agent_loses_nothing(site, tanks, calm):
+def test_roles_start_in_any_order_and_a_late_or_restarted_agent_loses_nothing(site, tanks, calm):
     site.lock()
     koopmesh("health", env=site.environment("s0"), code=1)
     jobs = [site.start("s0"), site.start("plant", "--source", tanks.test_file, "--lockstep")]
@@ -80,6 +80,9 @@ def test_roles_start_in_any_order_and_a_late_agent_loses_nothing(site, tanks, ca
     until(lambda: site.ask()["state"] == "linking")
     time.sleep(2)
     assert site.ask()["agents"]["s1"]["state"] == "waiting"
+    jobs[0].process.kill()
+    jobs[0] = site.start("s0")
+    until(lambda: site.ask()["agents"]["s0"]["pid"] == jobs[0].process.pid)
     jobs.append(site.start("s1"))
     assert [job.wait() for job in jobs] == [0] * 5
     Estimates(site.out).assert_equals(calm)
