@@ -21,7 +21,7 @@ class Outcome:
 
     def describe(self, plan: Sequence[Assignment]) -> str:
         """The closing table of accuracy and latency."""
-        wrote = f"{self.rows:,} rows in {self.estimates}"
+        wrote = f"{self.rows:,} row{'s' * (self.rows != 1)} in {self.estimates}"
         if self.summary is None:
             return f"Stopped early. The earlier result stands; this run left {wrote}."
         summary = self.summary
@@ -36,6 +36,10 @@ class Outcome:
         for title, key in (("Flags", "flags"), ("Dropped messages", "drops")):
             if summary.get(key):
                 lines.append(f"{title}: {_commonest(summary[key])}.")
+        if summary["drops"].get("queue_full"):
+            lines.append(
+                "Agents fell behind and skipped samples. If no fault explains it, lengthen --period."
+            )
         if summary.get("plant", {}).get("drops", {}).get("backlog_full"):
             lines.append(
                 "ROWS ARE MISSING: the coordinator was away, or too slow, for longer than the backlog lasts."
@@ -65,7 +69,7 @@ def describe_status(status: Mapping[str, Any]) -> str:
             drops = sum(member.get("drops", {}).values())
             rows.append([name, member["state"], member["pid"], *_step_times(member), *counts, drops])
     header = ["agent", "state", "pid", "p50 µs", "p99 µs", "max µs", "lag", "missed", "restarts", "drops"]
-    written = f", {status['samples']:,} rows written" if "samples" in status else ""
+    written = f"; rows written: {status['samples']:,}" if "samples" in status else ""
     return f"Run {status['run']}: {status['state']}{written}.\n\n{_table(header, rows)}"
 
 

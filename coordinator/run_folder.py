@@ -9,6 +9,7 @@ import fcntl
 import json
 import logging
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -22,6 +23,7 @@ ESTIMATES, SUMMARY, REPORT, STATUS = "estimates.csv", "summary.json", "report.ht
 PARTIAL = "estimates.partial.csv"
 CHECKPOINTS = ".checkpoints"
 
+_STAGING = ".koopmesh-finishing-"
 _RESULTS = (ESTIMATES, SUMMARY, REPORT)
 
 log = logging.getLogger(__name__)
@@ -115,7 +117,9 @@ class RunFolder:
         """Have the summary and report written, unless they would stand beside an earlier run's rows."""
         if not (self._promoted or complete):
             return False
-        with writing(self.path), TemporaryDirectory(prefix=".finishing-", dir=self.path) as staging:
+        for leftover in self.path.glob(f"{_STAGING}*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+        with writing(self.path), TemporaryDirectory(prefix=_STAGING, dir=self.path) as staging:
             write(Path(staging))
             if not self._promoted:
                 self._promote()

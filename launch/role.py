@@ -100,7 +100,8 @@ class Role(Group):
         """Set the process up. An error goes to the launcher or, without one, to the coordinator too."""
         from ..protocol.client import report_failure
 
-        exit_on_signal()
+        if self.lifeline is None:
+            exit_on_signal()
         allow_many_files()
         lifeline = None if self.lifeline is None else _hold(self.lifeline, 3.0 if members else 30.0)
         network = access.network(
