@@ -17,6 +17,7 @@ from ..protocol.model import Lift
 
 MAX_LIFTED = 1000
 RBF_CENTERS = 8
+RBF_WIDTH = 0.3
 EXP_REACH = 5.0
 """exp goes on as a straight line beyond this many training ranges, so no reading overflows it."""
 
@@ -98,7 +99,7 @@ def _features(name: str, lifting: Lift, scaled: Floats) -> Floats:
         return scaled[:, first] * scaled[:, second]
     if name == "rbf":
         distance = np.column_stack([np.mean((scaled - center) ** 2, axis=1) for center in lifting.centers])
-        return np.exp(-distance / (2 * 0.3**2))
+        return np.exp(-distance / (2 * RBF_WIDTH**2), dtype=np.float64)
     return _own_features(name, scaled)
 
 
@@ -147,7 +148,7 @@ def _own_function(name: str) -> Callable[[Floats], Floats]:
         function: Callable[[Floats], Floats] = getattr(importlib.import_module(module), attribute)
     except Exception as error:
         raise SpecError(
-            f"cannot load the lift {name!r}: {error}. Put its module in the working directory or on PYTHONPATH."
+            f"cannot load the lift {name!r}: {error}. Put its module in the working folder or on PYTHONPATH."
         ) from error
     finally:
         sys.path.remove(os.getcwd())

@@ -38,7 +38,7 @@ class BoundedProblem:
             self._solvers.reverse()
 
     def multipliers(self, unconstrained: Floats, count: int | None = None) -> Floats | None:
-        """λ under the first `count` bounds, from the chosen solver or else the other; None if neither finds it."""
+        """λ under the first `count` bounds, from the chosen solver or else the other; None if both fail."""
         lower, upper = (self._lower - unconstrained) / self._std, (self._upper - unconstrained) / self._std
         if count is not None:
             lower[count:], upper[count:] = -np.inf, np.inf
@@ -112,7 +112,7 @@ class OperatorSplitting:
         if result.info.status != "solved":
             self._solver = None
             return None
-        return -scale * np.array(result.y)
+        return np.asarray(-scale * result.y, dtype=np.float64)
 
     def _set_up(self, limits: dict[str, Floats]) -> None:
         import osqp

@@ -20,6 +20,7 @@ class Intake:
         self._inputs = [
             InputScreen(*pair) for pair in zip(spec.inputs, part.usual_inputs.tolist(), strict=True)
         ]
+        self._screens: list[SensorScreen | InputScreen] = [*self.sensors, *self._inputs]
         count = len(self.sensors)
         self._sensor_rows = list(
             zip(range(count), self.sensors, *_scale(part.sensors.low, part.sensors.span), strict=True)
@@ -40,8 +41,10 @@ class Intake:
         self._kept = part.inputs.size * model.delays
         self._drive = [0.0] * model.input_gain.shape[1]
         self._input_gain = np.vstack([model.input_gain, model.output @ model.input_gain])
-        self.guess = _initial_guess(spec, part)
-        self._first_prediction = np.concatenate([self.guess, model.output @ self.guess + model.output_offset])
+        self._guess = _initial_guess(spec, part)
+        self._first_prediction = np.concatenate(
+            [self._guess, model.output @ self._guess + model.output_offset]
+        )
         covariance = model.covariance[part.name]
         self._first_variance: list[float] = np.diag(model.output @ covariance @ model.output.T).tolist()
 
@@ -58,7 +61,7 @@ class Intake:
         `extra` is each sensor's prediction variance beyond the usual. Findings are added to `flags`.
         """
         if ahead is None:
-            for screen in (*self.sensors, *self._inputs):
+            for screen in self._screens:
                 screen.reset()
         inputs = []
         for column, held, low, span in self._input_rows:
@@ -68,7 +71,7 @@ class Intake:
         lifted = self._lift_inputs(inputs)
         if ahead is None:
             drive = self._drive = lifted * (self._delays + 1)
-            prediction, estimate, extra = self._first_prediction, self.guess, self._first_variance
+            prediction, estimate, extra = self._first_prediction, self._guess, self._first_variance
         else:
             drive = self._drive = lifted + self._drive[: self._kept]
             prediction = ahead + self._input_gain.dot(drive) if drive else ahead
@@ -87,14 +90,19 @@ class Intake:
             doubts *= len(values) // len(doubts)
         return np.concatenate((values + doubts + drive, prediction[: self._lifted], estimate))
 
+    def blank_payload(self) -> Floats:
+        """That of a first sample without any reading."""
+        return self.payload([math.nan] * len(self._screens), None, self._guess, [], [])
+
     def memory(self) -> Floats:
-        screens = (*self.sensors, *self._inputs)
-        return np.array(self._drive + [getattr(screen, key) for screen in screens for key in screen.MEMORY])
+        return np.array(
+            self._drive + [getattr(screen, key) for screen in self._screens for key in screen.MEMORY]
+        )
 
     def recall(self, memory: Floats) -> None:
         values = iter(memory.tolist())
         self._drive = [next(values) for _ in self._drive]
-        for screen in (*self.sensors, *self._inputs):
+        for screen in self._screens:
             for key in screen.MEMORY:
                 setattr(screen, key, next(values))
 

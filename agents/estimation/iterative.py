@@ -20,9 +20,9 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.model import Dynamics
-from .base import Prepared
 from .partition import PartitionEstimator
-from .rows import bounded_rows
+from .prepared import Prepared
+from .rows import bounded_rows, stack
 from .seam import Estimate
 from .system import spans
 from .window import Window
@@ -63,14 +63,14 @@ class IterativeEstimator(PartitionEstimator):
         own, multipliers = self._places[self.assignment.name], self._multipliers
         if self.round == 0:
             self.take_in(payloads)
-            self._free = self.rows.problem.free.dot(self.prepare()[1])
+            self._free = self.schedule.rows.problem.free.dot(self.prepare()[1])
             multipliers[:] = 0
             self._last = multipliers[own].copy()
         else:
             for name, heard in self.hear(payloads).items():
                 multipliers[self._places[name]] = heard
-        assert self.prepared
-        prepared, self.round = self.prepared, self.round + 1
+        assert self.schedule.prepared
+        prepared, self.round = self.schedule.prepared, self.round + 1
         if self.round == self.assignment.rounds:
             # Undamped, so that its own bounds hold exactly however few the rounds were.
             multipliers[own] = 0
@@ -84,26 +84,26 @@ class IterativeEstimator(PartitionEstimator):
 
     def _pulled(self, prepared: Prepared) -> Floats:
         """The free response, moved by the multipliers."""
-        problem = self.rows.problem
+        problem = self.schedule.rows.problem
         if prepared.coupling is None:
-            priced = self._priced(self.steps)
+            priced = self._priced(self.schedule.steps)
             start = np.vstack([problem.wanted_start, -problem.sensed_start])
             prepared.coupling = start @ prepared.gain.arrival_covariance @ priced.start.T + priced.noise
-            self.arrivals.spend(prepared.coupling.nbytes)
+            prepared.spend(prepared.coupling.nbytes)
         pulled: Floats = self._free + prepared.coupling.dot(self._multipliers)
         return pulled
 
     def _best_multipliers(self, prepared: Prepared, free: Floats) -> Floats:
-        rows, gain, sensors = self.rows, prepared.gain, self.system.sensors[self.assignment.name]
+        rows, gain, sensors = self.schedule.rows, prepared.gain, self.system.sensors[self.assignment.name]
         of_sensors, solution = gain.precision.dot(free[rows.problem.size :]), gain.solve(free)
         count = rows.limited.stop - rows.limited.start
         of_bounds = np.zeros(count)
         # A readout is applied after the last round, so until then only the window's bounds count.
-        if self.violates(solution, count) and (found := self.bound(prepared, solution, count)) is not None:
+        if rows.violated(solution, count) and (found := prepared.bound(solution, count)) is not None:
             of_bounds = found[:count]
             of_sensors -= of_bounds.dot(gain.matrix[rows.limited])
         best = np.zeros(len(self._last))
-        newest_first = of_sensors.reshape(self.steps + 1, -1)[::-1, sensors].ravel()
+        newest_first = of_sensors.reshape(self.schedule.steps + 1, -1)[::-1, sensors].ravel()
         first_bound = (sensors.stop - sensors.start) * (self.horizon + 1)
         best[: len(newest_first)], best[first_bound : first_bound + count] = newest_first, of_bounds
         return best
@@ -128,7 +128,7 @@ class IterativeEstimator(PartitionEstimator):
                     place.start + count * (self.horizon + 1),
                 )
                 priced[first : first + len(bounded)] = bounded
-        own = self.rows.wanted
+        own = stack(self.request.groups(window))
         noise = window.noise_covariance(np.vstack([own, window.residuals()]), priced)
-        noise[len(own) :] -= self.rows.problem.sensor_noise @ sensed.reshape(len(priced), -1).T
+        noise[len(own) :] -= self.schedule.rows.problem.sensor_noise @ sensed.reshape(len(priced), -1).T
         return Priced(window.start(priced), noise)

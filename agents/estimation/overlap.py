@@ -31,12 +31,12 @@ class OverlapEstimator(WindowEstimator):
     def steady_covariance(self) -> Floats | None:
         return self._riccati.steady()
 
-    def next_covariance(self, covariance: Floats, present: Mask) -> Floats:
-        return self._riccati.step(covariance, present[0])
+    def next_covariance(self, covariance: Floats, present: Mask, steps: int) -> Floats:
+        return self._riccati.step(covariance, present[0], steps)
 
     def advance(self, payloads: Sequence[Floats | None]) -> Estimate:
         slot = self.take_in(payloads)
-        if self._alone and self.steps:
+        if self._alone and self.schedule.steps:
             # With no overlap the prediction was made before the neighbours' estimates were in.
             news = slot[self._outside] - self.history.slot(1)[self._outside]
             slot[self.slot.sections[self.assignment.name]["prior"]] += self.system.coupling @ news
@@ -44,12 +44,12 @@ class OverlapEstimator(WindowEstimator):
 
     def guess_late(self, slot: Floats, late: list[str]) -> None:
         """Predict a late member from this agent's own view of the region, which its sensors keep in check."""
-        system, last = self.system, self.prepared
+        system, last = self.system, self.schedule.prepared
         if last is None or not (members := [name for name in late if name in system.states]):
             return
-        problem = self._whole_region(self.steps)
+        problem = self._whole_region(self.schedule.steps)
         gain = Gain(problem, last.gain.arrival_covariance, last.present.ravel())
-        view = gain.solve(problem.free @ self.history.since(self.steps + 1).take(problem.gather))
+        view = gain.solve(problem.free @ self.history.since(self.schedule.steps + 1).take(problem.gather))
         drive = slot[self.slot.index("drive", system.states)]
         prior = system.transition @ view + system.coupling @ slot[self._outside]
         prior += system.input_gain @ drive + system.offset

@@ -39,10 +39,10 @@ class PartitionEstimator(WindowEstimator):
             covariance[own, own] = block
         return covariance
 
-    def next_covariance(self, covariance: Floats, present: Mask) -> Floats:
+    def next_covariance(self, covariance: Floats, present: Mask, steps: int) -> Floats:
         following = np.zeros_like(covariance)
         for own, recursion in self._recursions:
-            following[own, own] = recursion.step(covariance[own, own], present[1])
+            following[own, own] = recursion.step(covariance[own, own], present[1], steps)
         return following
 
     def hear(self, payloads: Sequence[Floats | None]) -> dict[str, Floats]:

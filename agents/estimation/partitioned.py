@@ -32,7 +32,7 @@ class PartitionedEstimator(PartitionEstimator):
         return np.vstack([window.states[0][own], window.disturbance(0)[own]])
 
     def published(self, index: int) -> Floats:
-        return self.solution[self.rows.extra][: self._size]
+        return self.solution[self.schedule.rows.extra][: self._size]
 
     def payload_size(self, peer: str, round_: int) -> int:
         return len(self.dynamics[peer].offset) if round_ else super().payload_size(peer, 0)
@@ -41,19 +41,19 @@ class PartitionedEstimator(PartitionEstimator):
         self.round += 1
         if self.round == 1:
             return self._prior(self.take_in(payloads))
-        first = self.history.slot(self.steps)
+        first = self.history.slot(self.schedule.steps)
         for name, prior in self.hear(payloads).items():
             first[self.slot.sections[name]["prior"]] = prior
         return self.solve()
 
     def _prior(self, newest: Floats) -> Floats:
         """Until the window slides, the prior stays the initial guess."""
-        first = self.history.slot(self.steps)
-        if self.slid:
+        first = self.history.slot(self.schedule.steps)
+        if self.schedule.slid:
             first[self._sections["prior"]] = (
                 self._transition @ newest[self._starts]
                 + self._own.input_gain @ first[self._sections["drive"]]
                 + self._own.offset * first[0]
-                + self.solution[self.rows.extra][self._size :]
+                + self.solution[self.schedule.rows.extra][self._size :]
             )
         return first[self._sections["prior"]].copy()

@@ -35,12 +35,12 @@ class RunningReadout:
         self._bank, self._doubt = (Bank(bank_matrix(), 2 * len(values)) for _ in range(2))
         self._doubtful_for = 0
 
-    def step(self, slot: Floats, restart: bool, complete: bool) -> tuple[Floats, Floats | None]:
+    def step(self, slot: Floats, restart: bool) -> tuple[Floats, Floats | None]:
         """weights · features, and the variance that filled-in values add to it, if they do."""
         readout = self._readout
         self._bank.push(signals(slot.take(self._values), readout.pivot), restart)
         share = readout.weights.dot(self._bank.features)
-        if restart or not complete:
+        if restart or np.count_nonzero(slot.take(self._doubts)):
             self._doubtful_for = DOUBT_LASTS
         if not self._doubtful_for:
             return share, None

@@ -1,105 +1,114 @@
 """Which quantities an estimator asks of its window, and the limits on each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...protocol.arrays import Floats, Ints
-from ...protocol.model import Model
+from ...protocol.model import Model, SubsystemModel
 from ...protocol.spec import Interval
 from .system import spans
 from .window import Problem, Window
 
 PLAUSIBLE = (-1.0, 2.0)
-"""Reported states beyond these scaled values get a closer look, as do lifted ones beyond `HUGE`."""
+"""Reported states beyond these scaled values get a closer look, as does anything beyond `HUGE`."""
 HUGE = 1e4
 MARGIN = 1e-12
 """Bounds are drawn in by this, so that undoing the scaling cannot round a state across one."""
 
 
-class Rows:
-    """The solution vector of one window.
+@dataclass(frozen=True)
+class Request:
+    """What one agent wants from every window."""
 
-    It holds the own subsystems' lifted `estimate`s, their predictions (`ahead`), whatever `extra` the
-    method needs, then all that is bounded: states and disturbances over the window, and the `reported`
-    states.
-    """
+    model: Model
+    own: Sequence[str]
+    bounded: Sequence[str]
+    """The subsystems whose bounds it enforces."""
+    extra: Callable[[Window], Floats]
 
-    def __init__(
-        self,
-        model: Model,
-        window: Window,
-        own: Sequence[str],
-        bounded: Sequence[str],
-        extra: Floats,
-        slack: Floats,
-    ) -> None:
-        """`bounded` names the subsystems whose bounds count. `slack` is the readout's own variance."""
-        system, parts = window.system, [model.subsystems[name] for name in own]
-        estimates = [window.states[-1][system.states[name]] for name in own]
-        aheads = [window.ahead(name) for name in own]
-        reported = [rows[: len(part.states.low)].copy() for part, rows in zip(parts, estimates, strict=True)]
-        for part, rows in zip(parts, reported, strict=True):
-            if part.readout:
-                rows *= part.readout.share[:, None]
-                rows[:, 0] += part.readout.offset
-        limited = [bounded_rows(model, window, name) for name in bounded]
-        groups = {
-            "estimate": np.vstack(estimates),
-            "ahead": np.vstack(aheads),
-            "extra": extra,
-            "limited": np.vstack([np.zeros((0, window.width)), *(rows for rows, _ in limited)]),
-            "reported": np.vstack(reported),
+    def groups(self, window: Window) -> dict[str, list[Floats]]:
+        """The blocks of the solution vector, in order.
+
+        The own subsystems' lifted `estimate`s, their predictions (`ahead`), whatever `extra` the method
+        needs, the `limited` states and disturbances over the window, and the `reported` states.
+        """
+        estimates = [window.states[-1][window.system.states[name]] for name in self.own]
+        parts = [self.model.subsystems[name] for name in self.own]
+        return {
+            "estimate": estimates,
+            "ahead": [window.ahead(name) for name in self.own],
+            "extra": [self.extra(window)],
+            "limited": [bounded_rows(self.model, window, name)[0] for name in self.bounded],
+            "reported": [_reported(part, rows) for part, rows in zip(parts, estimates, strict=True)],
         }
-        places = spans({key: len(rows) for key, rows in groups.items()})
+
+
+def stack(groups: Mapping[str, list[Floats]]) -> Floats:
+    return np.vstack([block for blocks in groups.values() for block in blocks])
+
+
+class Rows:
+    """The layout of one window's solution vector, its limits, and the problem that yields it."""
+
+    def __init__(self, request: Request, window: Window) -> None:
+        model, groups = request.model, request.groups(window)
+        parts = [model.subsystems[name] for name in request.own]
+        places = spans({key: sum(map(len, blocks)) for key, blocks in groups.items()})
         self.extra, self.limited, self.reported = places["extra"], places["limited"], places["reported"]
-        self.estimate = list(
-            spans({name: len(rows) for name, rows in zip(own, estimates, strict=True)}).values()
-        )
-        self.ahead = list(
-            spans(
-                {name: len(rows) for name, rows in zip(own, aheads, strict=True)}, places["ahead"].start
-            ).values()
+        self.estimate, self.ahead = (
+            list(
+                spans(dict(zip(request.own, map(len, groups[key]), strict=True)), places[key].start).values()
+            )
+            for key in ("estimate", "ahead")
         )
         self.carried = self.extra.stop
         """The solution up to here is what the next sample builds on."""
 
+        self.reported_bounds = np.vstack(
+            [_scaled(model, name, model.spec.subsystems[name].bounds, shift=True) for name in request.own]
+        )
+        limits = [np.zeros((0, 2)), *(bounded_rows(model, window, name)[1] for name in request.bounded)]
+        slack = [np.zeros(sum(map(len, limits)))]
         # Without a readout the reported states repeat rows that are bounded already.
-        mixed = any(part.readout for part in parts) and bool(bounded)
-        own_limits = [_scaled(model, name, model.spec.subsystems[name].bounds, True) for name in own]
-        self.bounds = np.vstack([np.zeros((0, 2)), *(b for _, b in limited), *(own_limits if mixed else [])])
-        self.bounded = slice(self.limited.start, self.limited.start + len(self.bounds))
-        self.slack = np.concatenate([np.zeros(len(groups["limited"])), slack])[: len(self.bounds)]
-        self.reported_bounds = np.vstack(own_limits)
+        if request.bounded and any(part.readout for part in parts):
+            limits.append(self.reported_bounds)
+            slack += [_readout_variance(part) for part in parts]
+        self.lower, self.upper = np.ascontiguousarray(np.vstack(limits).T)
+        self.slack = np.concatenate(slack)
+        """The variance that a bounded row has of its own, beyond the window's unknowns."""
+        self.bounded = slice(self.limited.start, self.limited.start + len(self.lower))
 
-        alarm = np.tile([-HUGE, HUGE], (self.reported.stop, 1))
-        alarm[self.reported] = PLAUSIBLE
-        alarm[self.bounded, 0] = np.maximum(alarm[self.bounded, 0], self.bounds[:, 0])
-        alarm[self.bounded, 1] = np.minimum(alarm[self.bounded, 1], self.bounds[:, 1])
-        self.floor, self.ceiling = np.ascontiguousarray(alarm.T)
-        self.all_clear = np.ones(len(alarm), dtype=np.bool_).tobytes()
+        self._floor, self._ceiling = np.full(self.reported.stop, -HUGE), np.full(self.reported.stop, HUGE)
+        self._floor[self.reported], self._ceiling[self.reported] = PLAUSIBLE
+        self._floor[self.bounded] = np.maximum(self._floor[self.bounded], self.lower)
+        self._ceiling[self.bounded] = np.minimum(self._ceiling[self.bounded], self.upper)
+        self._all_true = np.ones(self.reported.stop, dtype=np.bool_).tobytes()
 
-        states = [
-            place.start + np.arange(len(p.states.low)) for p, place in zip(parts, self.estimate, strict=True)
-        ]
-        sensors = [
-            place.start + p.states.size + np.arange(len(p.sensors.low))
-            for p, place in zip(parts, self.ahead, strict=True)
-        ]
+        states, sensors = [], []
+        for part, estimate, ahead in zip(parts, self.estimate, self.ahead, strict=True):
+            states.append(estimate.start + np.arange(len(part.states.low)))
+            sensors.append(ahead.start + part.states.size + np.arange(len(part.sensors.low)))
         self.states: Ints = np.concatenate(states)
         """The model's own value of each reported state."""
-        tracked = np.concatenate(states + sensors)
-        self.wanted = np.vstack(list(groups.values()))
-        self.problem = Problem(window, self.wanted, tracked, self.bounded)
+        self.problem = Problem(window, stack(groups), np.concatenate(states + sensors), self.bounded)
+
+    def unremarkable(self, solution: Floats) -> bool:
+        """Finite, plausible and within its bounds. Comparing bytes is several times faster than all()."""
+        return (self._floor <= solution).tobytes() == self._all_true == (solution <= self._ceiling).tobytes()
+
+    def violated(self, solution: Floats, count: int | None = None) -> bool:
+        """Whether one of the first `count` bounds is."""
+        bounded = solution[self.bounded]
+        return bool(np.count_nonzero(((bounded < self.lower) | (bounded > self.upper))[:count]))
 
 
 def bounded_rows(model: Model, window: Window, name: str) -> tuple[Floats, Floats]:
     """A subsystem's bounded states and disturbances, newest sample first, and their (lower, upper)."""
     subsystem, first = model.spec.subsystems[name], window.system.states[name].start
-    states, disturbances = (
-        _scaled(model, name, subsystem.bounds, True),
-        _scaled(model, name, subsystem.disturbance_bounds, False),
-    )
+    states = _scaled(model, name, subsystem.bounds, shift=True)
+    disturbances = _scaled(model, name, subsystem.disturbance_bounds, shift=False)
     held, shaken = (np.flatnonzero(np.isfinite(limits).any(axis=1)) for limits in (states, disturbances))
     rows, limits = [], []
     for t in reversed(range(window.steps + 1)):
@@ -111,7 +120,21 @@ def bounded_rows(model: Model, window: Window, name: str) -> tuple[Floats, Float
     return np.vstack(rows), np.vstack(limits)
 
 
-def _scaled(model: Model, name: str, bounds: Mapping[str, Interval], shift: bool) -> Floats:
+def _reported(part: SubsystemModel, estimate: Floats) -> Floats:
+    rows = estimate[: len(part.states.low)].copy()
+    if part.readout:
+        rows *= part.readout.share[:, None]
+        rows[:, 0] += part.readout.offset
+    return rows
+
+
+def _readout_variance(part: SubsystemModel) -> Floats:
+    if part.readout and part.band:
+        return part.band.variance * (1 - part.readout.share**2)
+    return np.zeros_like(part.states.low)
+
+
+def _scaled(model: Model, name: str, bounds: Mapping[str, Interval], *, shift: bool) -> Floats:
     """(states, 2). A disturbance is a difference of states, so it is not shifted."""
     scale = model.subsystems[name].states
     raw = np.array([bounds.get(state, (-np.inf, np.inf)) for state in model.spec.subsystems[name].states])

@@ -22,8 +22,8 @@ BASIS = 30
 def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Program[float]:
     """`estimator` is unforced. `partners` holds its peers and everyone whose peer it is."""
     slots = estimator.history.recent().shape
-    size = slots[0] * slots[1] + estimator.rows.carried
-    if (yield Total(np.array([0.0 if estimator.detectable else 1.0])))[0]:
+    size = slots[0] * slots[1] + estimator.schedule.rows.carried
+    if (yield Total(np.array([0.0 if estimator.schedule.detectable else 1.0])))[0]:
         return np.inf
     basis, projection = np.zeros((BASIS + 1, size)), np.zeros((BASIS + 1, BASIS))
     vector = np.random.default_rng(zlib.crc32(estimator.assignment.name.encode())).standard_normal(size)
@@ -61,7 +61,7 @@ def trade(estimator: WindowEstimator, partners: tuple[str, ...], payload: Floats
 
 
 def _evolve(estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats) -> Program[Floats]:
-    carried, slots = estimator.rows.carried, estimator.history.recent()
+    carried, slots = estimator.schedule.rows.carried, estimator.history.recent()
     estimator.solution, slots[:] = vector[:carried].copy(), vector[carried:].reshape(slots.shape)
     slots[:, 0] = slots[:, estimator.slot.index("doubt", estimator.dynamics)] = 0
     for _ in range(POWER):

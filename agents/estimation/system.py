@@ -116,7 +116,7 @@ def _blocks(
 
 
 def _covariance(blocks: Sequence[Mapping[str, Floats]], states: Mapping[str, slice]) -> Floats:
-    """A cross block counts where both sides have it. Leaving some out can cost definiteness, which is mended."""
+    """A cross block counts where both sides have it. Definiteness lost by leaving some out is mended."""
     by_name = dict(zip(states, blocks, strict=True))
     mutual = [{j: b for j, b in row.items() if i in by_name.get(j, ())} for i, row in by_name.items()]
     matrix = _blocks(mutual, states, states)
@@ -125,7 +125,8 @@ def _covariance(blocks: Sequence[Mapping[str, Floats]], states: Mapping[str, sli
         return matrix
     scale = np.outer(*[np.sqrt(np.diag(matrix))] * 2)
     values, vectors = np.linalg.eigh(matrix / scale)
-    return (vectors * np.maximum(values, RELATIVE_FLOOR)) @ vectors.T * scale
+    mended: Floats = (vectors * np.maximum(values, RELATIVE_FLOOR)) @ vectors.T * scale
+    return mended
 
 
 def _floored(covariance: Floats) -> Floats:

@@ -4,7 +4,8 @@ import numpy as np
 
 from ...protocol.arrays import Floats, Mask
 from ...protocol.model import Band, Screening
-from ..estimation.screening import BIAS_MEMORY, SMOOTH_REPEATS
+from ..estimation.screening import BIAS_MEMORY, OUTSIDE, SMOOTH_REPEATS
+from .folds import FOLDS
 from .record import Record
 from .regression import SHARPNESS
 from .trial import Trial
@@ -40,22 +41,31 @@ def model_share(record: Record, estimates: Floats, regression: Floats, forced: b
 
 
 def calibrate_band(record: Record, trial: Trial, reported: Floats, share: Floats) -> tuple[Band, Floats]:
-    """Bands that hold 95% of the held-out errors, and the share that they do hold."""
+    """Bands that hold 95% of the held-out errors, and the share of each block held by the others' bands."""
     truth, steady = held_out_truth(record), trial.steady_variance.mean(axis=0)[0]
-    inflation = np.nan_to_num(
-        _typical_95th(((trial.estimates - truth) / Z95) ** 2 / (trial.variance + 1e-30)), nan=1.0
-    )
-    needed = ((reported - truth) / Z95) ** 2
-    excess = share**2 * inflation * np.maximum(trial.variance - trial.steady_variance, 0)
-    variance = np.maximum(_typical_95th(needed - excess), 0.1 * _typical_95th(needed))
-    variance = np.where(np.isfinite(variance), variance, steady)
-    inside = np.where(np.isnan(needed), np.nan, needed <= variance + excess)
-    sensed = list(record.own_sensors)
+    needed, of_model = (((values - truth) / Z95) ** 2 for values in (reported, trial.estimates))
+    excess = share**2 * np.maximum(trial.variance - trial.steady_variance, 0)
+    usable = np.where(_unlike_the_rest(record, needed)[:, None], np.nan, 1.0)
+
+    def calibrate(blocks: list[int]) -> tuple[Floats, Floats]:
+        def percentile(values: Floats) -> Floats:
+            return _95th((usable * values)[blocks])
+
+        inflation = np.minimum(np.nan_to_num(percentile(of_model / (trial.variance + 1e-30)), nan=1.0), 1e12)
+        variance = np.maximum(
+            percentile(needed - np.maximum(inflation, 1) * excess), 0.1 * percentile(needed)
+        )
+        return np.where(np.isfinite(variance), variance, steady), inflation
+
+    inside, sensed = np.empty_like(needed), list(record.own_sensors)
+    for block in range(FOLDS):
+        variance, inflation = calibrate([other for other in range(FOLDS) if other != block])
+        allowed = variance + np.maximum(inflation, 1) * excess[block]
+        allowed[:, sensed] = (inflation * trial.variance[block])[:, sensed]
+        inside[block] = np.where(np.isnan(needed[block]), np.nan, needed[block] <= allowed)
+    variance, inflation = calibrate(list(range(FOLDS)))
     variance[sensed] = steady[sensed]
-    inside[..., sensed] = np.where(np.isnan(needed), np.nan, needed <= inflation * trial.variance)[
-        ..., sensed
-    ]
-    return Band(variance, np.minimum(inflation, 1e12)), mean_square(inside)
+    return Band(variance, inflation), mean_square(inside)
 
 
 def normal_readings(record: Record, trial: Trial) -> Screening:
@@ -67,14 +77,29 @@ def normal_readings(record: Record, trial: Trial) -> Screening:
     return Screening(std, spike, bias, frozen, record.presence[: len(limits)])
 
 
-def _typical_95th(values: Floats) -> Floats:
-    """Each state's 95th percentile. A block that the others do not cover is kept from setting it alone."""
-    result = np.full(values.shape[-1], np.nan)
-    for state in range(len(result)):
-        blocks = [known for block in values[..., state] if len(known := block[np.isfinite(block)])]
-        if blocks:
-            result[state] = np.quantile(np.concatenate(blocks), 0.95)
-    return result
+def _95th(values: Floats) -> Floats:
+    """Of each state, over all else; NaN is skipped."""
+    ordered = np.sort(values.reshape(-1, values.shape[-1]), axis=0)
+    rank = np.ceil(0.95 * np.isfinite(ordered).sum(axis=0)).astype(np.int64) - 1
+    return ordered[rank, np.arange(len(rank))]
+
+
+def _unlike_the_rest(record: Record, needed: Floats) -> Mask:
+    """(blocks, states): blocks, such as a start-up, that lie far outside the others and err far more.
+
+    Their errors are those of a model that never saw that range. The final model has seen it.
+    """
+    blocks = [record.truth[block] for block in record.folds.blocks]
+    low, high = (
+        np.array([reduce.reduce(block, axis=0) for block in blocks]) for reduce in (np.fmin, np.fmax)
+    )
+    sizes = np.array([_95th(block) for block in needed])
+    unlike = np.zeros(sizes.shape, dtype=np.bool_)
+    for block in range(FOLDS):
+        floor, ceiling = np.fmin.reduce(np.delete(low, block, 0)), np.fmax.reduce(np.delete(high, block, 0))
+        beyond = np.fmax(floor - low[block], high[block] - ceiling) > OUTSIDE * (ceiling - floor)
+        unlike[block] = beyond.any() & (sizes[block] > 2 * np.fmax.reduce(np.delete(sizes, block, 0)))
+    return unlike
 
 
 def _limits(innovations: Floats, settled: Mask, readings: Floats) -> tuple[float, float, float, float]:

@@ -125,7 +125,7 @@ def _wild(column: Floats) -> Mask:
     levels, counts = np.unique(known, return_counts=True)
     if len(levels) < 3:
         return np.zeros(len(column), dtype=np.bool_)
-    restless = np.count_nonzero(np.diff(known)) > 0.3 * len(known)
+    restless = int(np.count_nonzero(np.diff(known))) > 0.3 * len(known)
     # Work outwards from the middle of the distinct values, in which a sentinel counts only once.
     low, high = (len(levels) - 1) // 4, len(levels) - 1 - (len(levels) - 1) // 4
     if len(levels) < 10:

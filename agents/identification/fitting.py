@@ -127,7 +127,7 @@ class Snapshots:
 
     def _penalties(self, settings: Settings) -> Floats:
         hidden, lifted = settings.hidden_ridge, settings.lift_ridge
-        penalties = settings.ridge + np.array([0, hidden, hidden + lifted, lifted])[self._kinds]
+        penalties: Floats = settings.ridge + np.array([0, hidden, hidden + lifted, lifted])[self._kinds]
         lags = np.repeat(np.arange(self._lags + 1), self.input_lift.size)
         penalties[self._states :][(lags > settings.delays + 1) | (lags < (settings.delays == 0))] = np.inf
         return penalties
@@ -165,7 +165,8 @@ class Snapshots:
 
     def _residuals(self, rows: Ints, model: Dynamics) -> Floats:
         table, weights = self._transitions(rows), np.hstack([*model.transition.values(), model.input_gain])
-        return table[:, len(self._kinds) :] - table[:, : weights.shape[1]] @ weights.T - model.offset
+        predicted: Floats = table[:, : weights.shape[1]] @ weights.T + model.offset
+        return table[:, len(self._kinds) :] - predicted
 
     def _covariances(self, signal: Callable[[Ints], Floats], hops: int) -> Program[CrossProducts]:
         name, partners = self.record.name, others(self.record, hops)

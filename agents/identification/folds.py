@@ -30,7 +30,8 @@ class Folds:
 
     def lagged(self, rows: Ints, lags: int) -> Ints:
         """(…, lags + 1): each row and those before it, repeating its episode's first."""
-        return np.maximum(rows[..., None] - np.arange(lags + 1), self.episode_start[rows][..., None])
+        lagged: Ints = np.maximum(rows[..., None] - np.arange(lags + 1), self.episode_start[rows][..., None])
+        return lagged
 
 
 def _settled(restarts: Mask) -> Mask:

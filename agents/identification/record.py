@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...protocol.arrays import Floats, Ints
+from ...protocol.arrays import Floats, Ints, Mask
 from ...protocol.model import Lift
 from ...protocol.spec import PlantSpec
 from ..lifting import fit_scale
@@ -48,7 +48,7 @@ class Record:
         self.presence = np.isfinite(self.online).sum(axis=0) / len(values)
         """Of each sensor, then each input."""
         dense = self.presence[len(subsystem.sensors) :] >= DENSE
-        self.inputs_known = np.isfinite(inputs[:, dense]).all(axis=1)
+        self.inputs_known: Mask = np.isnan(inputs[:, dense]).sum(axis=1) == 0
         """Holding is right for an input on a slower clock, but only a guess at a dropout."""
 
         self.own_sensors = {

@@ -118,7 +118,8 @@ class _Fits:
         folds, bank = record.folds, Bank(matrix, series.shape[1])
         self.replayed = np.empty((*folds.replayed.shape, len(kept)))
         # States that are known on different rows, such as lab samples, cannot share their sums.
-        known, patterns = np.isfinite(record.truth), {}
+        known = np.isfinite(record.truth)
+        patterns: dict[bytes, list[int]] = {}
         for state in range(known.shape[1]):
             patterns.setdefault(known[:, state].tobytes(), []).append(state)
         usual = known.mean(axis=0) >= DENSE * known.mean(axis=0).max()

@@ -17,7 +17,6 @@ from ..estimation.riccati import Riccati
 from ..estimation.system import VARIANCE_FLOOR, assemble, with_weights
 from ..estimation.window import Gain, Problem, Window
 from .fitting import Snapshots, others
-from .folds import FOLDS
 from .record import DENSE
 from .settings import Settings
 from .sharing import share
@@ -26,8 +25,10 @@ LIMIT = 1e4
 """A diverging candidate's states are cut off here, so that they stay finite."""
 
 
-def score(snapshots: Snapshots, candidates: Sequence[Settings], overlap: int) -> Program[Floats]:
-    """The log of each candidate's mean squared error over the plant, averaged over the blocks."""
+def score(
+    snapshots: Snapshots, candidates: Sequence[Settings], overlap: int, blocks: Sequence[int]
+) -> Program[Floats]:
+    """The log of each candidate's mean squared error over the plant, averaged over `blocks`."""
     record = snapshots.record
     spec, name = record.spec, record.name
     region = spec.region(name, overlap)
@@ -36,15 +37,15 @@ def score(snapshots: Snapshots, candidates: Sequence[Settings], overlap: int) ->
     delays = max(candidate.delays for candidate in candidates) + 1
     own, maps = [], []
     for candidate in candidates:
-        for model in (yield from snapshots.fit(candidate, range(FOLDS), 2 * overlap)):
+        for model in (yield from snapshots.fit(candidate, blocks, 2 * overlap)):
             model = _padded(with_weights(spec, name, model), snapshots.input_lift.size, delays)
             parts = yield from share(name, model, partners, peers)
             slot = Slot(parts)
             window = Window(assemble(parts, region, outside), slot, 1)
-            own.append(_Own(model, name))
+            own.append(_Own(model, name, blocks[len(own) % len(blocks)]))
             maps.append(_steady_map(window, name))
     errors = yield from _replay(snapshots, own, np.array(maps), window, slot, partners, delays)
-    total = (yield Total(errors)).reshape(len(candidates), FOLDS)
+    total = (yield Total(errors)).reshape(len(candidates), len(blocks))
     scores: Floats = np.log(total + 1e-16).mean(axis=1)
     return scores
 
@@ -52,7 +53,8 @@ def score(snapshots: Snapshots, candidates: Sequence[Settings], overlap: int) ->
 class _Own:
     """What the replay needs of the agent's own model."""
 
-    def __init__(self, model: Dynamics, name: str) -> None:
+    def __init__(self, model: Dynamics, name: str, block: int) -> None:
+        self.block = block
         self.input_gain = np.vstack([model.input_gain, model.output @ model.input_gain])
         self.mean, self.usual = model.mean, model.output @ model.mean + model.output_offset
         spread = model.output @ model.covariance[name]
@@ -75,7 +77,7 @@ def _steady_map(window: Window, name: str) -> Floats:
     system = window.system
     wanted = np.vstack([window.states[-1][system.states[name]], window.ahead(name)])
     problem = Problem(window, wanted, np.zeros(0, dtype=np.int64), slice(0))
-    covariance = Riccati.of_region(system).steady()
+    covariance = Riccati.of_region(system).steady(tolerance=1e-2)
     if covariance is None:
         hopeless = np.zeros((len(wanted), len(window.gather)))
         hopeless[:, 0] = LIMIT
@@ -95,7 +97,7 @@ def _replay(
     """Each run's mean squared error, summed over the own states. Runs go candidate by candidate."""
     record, folds = snapshots.record, snapshots.record.folds
     size, count, runs = snapshots.state_lift.size, len(record.hidden), len(own)
-    fold_of = np.arange(runs) % FOLDS
+    fold_of = np.array([model.block for model in own])
     sections, mine = slot.sections[record.name], slot.payloads[record.name]
     peers = [(j, place) for j, place in slot.payloads.items() if j != record.name]
     input_gain = np.array([model.input_gain for model in own])
@@ -103,7 +105,7 @@ def _replay(
     truth = np.where(folds.settled[..., None], record.truth[folds.replayed], np.nan)
     # The window needs two samples, so a cold start lasts for two.
     cold = folds.restarts | np.roll(folds.restarts, 1, axis=1)
-    any_cold = cold.any(axis=0).tolist()
+    any_cold = set(np.nonzero(cold)[1].tolist())
     # A state that is its own sensor has no error once read, so its prediction is scored instead.
     sensed, weight = list(record.own_sensors), np.ones(count)
     weight[[state for state, i in record.own_sensors.items() if record.presence[i] >= DENSE]] = 0.01
@@ -117,7 +119,7 @@ def _replay(
     for k in range(truth.shape[1]):
         drive, reading = drives[fold_of, k], readings[fold_of, k]
         prediction = solution[:, size:] + (input_gain @ drive[..., None])[..., 0]
-        starting = np.flatnonzero(cold[fold_of, k]) if any_cold[k] else ()
+        starting = np.flatnonzero(cold[fold_of, k]).tolist() if k in any_cold else []
         for run in starting:
             prediction[run] = np.concatenate([own[run].cold_start(reading[run]), own[run].usual])
         older[:] = newest
@@ -138,4 +140,5 @@ def _replay(
         if row == len(estimates) - 1 or k == truth.shape[1] - 1:
             actual = truth[fold_of, k - row : k + 1].swapaxes(0, 1)
             errors += np.nansum((estimates[: row + 1] - actual) ** 2, axis=0)
-    return (errors / np.maximum(np.isfinite(truth).sum(axis=1), 1)[fold_of]) @ weight
+    mean: Floats = errors / np.maximum(np.isfinite(truth).sum(axis=1), 1)[fold_of]
+    return mean @ weight

@@ -6,13 +6,15 @@ import numpy as np
 
 from ..collective import Program, Progress, Total
 from .fitting import Snapshots
+from .folds import FOLDS
 from .record import Record
 from .scoring import score
-from .settings import DELAYS, LIFT_LEVELS, RIDGES, Settings, Space
+from .settings import DELAYS, GRIDS, LIFT_LEVELS, RIDGES, Settings, Space
 
 EXACT = 1e-6
-"""With a held-out one-step error below this the plant is linear and free of noise: nothing is left to tune."""
+"""With a held-out one-step error below this, the plant is linear and noise-free: nothing is left to tune."""
 REFINEMENTS = 3
+HEAVY = 5e6
 WORTH_WIDENING = 0.15
 """The gain in log mean squared error, about 7% of the RMSE, that pays for a wider overlap."""
 WIDEST_FOR_ACCURACY = 3
@@ -25,7 +27,7 @@ class Search:
         self.overlap = 1 if given is None else given
         self._scores: dict[Settings, float] = {}
         self._snapshots: Snapshots | None = None
-        self._passes = 0
+        self._passes, self._blocks = 0, range(FOLDS)
 
     def snapshots(self, level: int) -> Program[Snapshots]:
         """Only the latest are kept, since they are an agent's largest arrays."""
@@ -44,21 +46,24 @@ class Search:
         if self.space.closed or not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
             return [plain]
 
+        yield from self._choose_blocks()
         start = Settings(delays=1)
         yield from self._try(
             [pin(start, ridge=ridge, lift_ridge=max(ridge, 1e-6)) for ridge in (1e-10, 1e-6, 1e-4, 1e-2)]
-            + [pin(start, ridge=1e-4, hidden_ridge=hidden) for hidden in (1e-2, 1e-1, 1.0)]
+            + [pin(start, ridge=1e-4, hidden_ridge=hidden) for hidden in (1e-2, 1.0)]
         )
         best = self._best()
-        yield from self._try(pin(best, delays=delays) for delays in DELAYS)
+        yield from self._try([pin(best, delays=0), pin(best, delays=4), pin(best, noise_factor=10.0)])
         best = self._best()
         for level in range(1, LIFT_LEVELS):
-            yield from self._try(pin(best, lift_level=level, lift_ridge=r) for r in (1e-8, 1e-6, 1e-4, 1e-2))
+            yield from self._try(pin(best, lift_level=level, lift_ridge=r) for r in (1e-6, 1e-4, 1e-2))
+        keys = list(GRIDS)
         for _ in range(REFINEMENTS):
             best = self._best()
-            yield from self._try(self.space.around(best))
-            if self._scores[best] - self._scores[self._best()] < 0.01:
-                break
+            nearby = {key: self.space.along(best, key) for key in keys}
+            yield from self._try(candidate for candidates in nearby.values() for candidate in candidates)
+            # Only the directions that helped are followed further.
+            keys = [key for key in keys if any(self._cost(c) < self._cost(best) - 0.01 for c in nearby[key])]
         if self.record.spec.estimator.overlap is None:
             yield from self._widen()
         return sorted(self._scores, key=self._cost)
@@ -68,11 +73,18 @@ class Search:
         grows = spec.region(name, overlap + 1) != spec.region(name, overlap)
         return bool((yield Total(np.array([float(grows)])))[0])
 
+    def _choose_blocks(self) -> Program[None]:
+        """Score on every other block where an agent's region is large and the history long."""
+        spec = self.record.spec
+        states = sum(len(spec.subsystems[j].states) for j in spec.region(self.record.name, 1))
+        if (yield Total(np.array([float(states**2 * self.record.folds.replayed.size > HEAVY)])))[0]:
+            self._blocks = self._blocks[::2]
+
     def _widen(self) -> Program[None]:
         best = self._best()
         while self.overlap < WIDEST_FOR_ACCURACY and (yield from self.can_widen(self.overlap)):
             (wider,) = yield from score(
-                (yield from self.snapshots(best.lift_level)), [best], self.overlap + 1
+                (yield from self.snapshots(best.lift_level)), [best], self.overlap + 1, self._blocks
             )
             if not wider < self._scores[best] - WORTH_WIDENING:
                 return
@@ -86,7 +98,7 @@ class Search:
         new = [c for c in dict.fromkeys(candidates) if c not in self._scores]
         if new:
             snapshots = yield from self.snapshots(new[0].lift_level)
-            scores = yield from score(snapshots, new, max(self.overlap, 1))
+            scores = yield from score(snapshots, new, max(self.overlap, 1), self._blocks)
             self._scores.update(zip(new, np.nan_to_num(scores, nan=np.inf).tolist(), strict=True))
 
     def _cost(self, settings: Settings) -> float:

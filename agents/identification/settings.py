@@ -1,5 +1,6 @@
 """One candidate way to fit the plant, and the candidates that the spec leaves open."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,7 +39,7 @@ class Settings:
     @property
     def complexity(self) -> float:
         """What a candidate must gain, in log mean squared error, to be preferred to the plainest."""
-        return 0.05 * bool(self.lift_level) + 0.02 * self.delays**0.5 + 0.02 * (self.noise_factor != 1)
+        return 0.05 * bool(self.lift_level) + 0.02 * math.sqrt(self.delays) + 0.02 * (self.noise_factor != 1)
 
 
 class Space:
@@ -66,14 +67,11 @@ class Space:
             return settings
         return replace(settings, lift_ridge=self._pinned.get("lift_ridge", Settings.lift_ridge))
 
-    def around(self, settings: Settings) -> list[Settings]:
-        """One step up and down each grid."""
-        found = []
-        for key, grid in GRIDS.items():
-            value = getattr(settings, key)
-            nearest = [v for v in grid if v < value][-1:] + [v for v in grid if v > value][:1]
-            found += [self.pin(settings, **{key: v}) for v in nearest]
-        return found
+    def along(self, settings: Settings, key: str) -> list[Settings]:
+        """One step down and up a setting's grid."""
+        grid, value = GRIDS[key], getattr(settings, key)
+        nearest = [v for v in grid if v < value][-1:] + [v for v in grid if v > value][:1]
+        return [self.pin(settings, **{key: v}) for v in nearest]
 
 
 def state_lifts(subsystem: SubsystemSpec, level: int) -> tuple[str, ...]:

@@ -61,7 +61,7 @@ def run_trial(snapshots: Snapshots, models: Sequence[Dynamics], overlap: int) ->
     for fold, dynamics in enumerate(models):
         yield Progress("validating", 0.75 + 0.2 * fold / len(models))
         estimator, partners = yield from _estimator(snapshots, dynamics, overlap)
-        steady.append(estimator.steady_variance)
+        steady.append(estimator.schedule.steady_variance)
         screens = estimator.intakes[0].sensors
         for k, (row, restart) in enumerate(
             zip(folds.replayed[fold], folds.restarts[fold].tolist(), strict=True)

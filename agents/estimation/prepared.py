@@ -1,0 +1,70 @@
+"""All that follows from one arrival covariance and one pattern of missing readings."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...protocol.arrays import Floats, Mask
+from .arrival import Arrival
+from .bounded import BoundedProblem
+from .rows import Rows
+from .window import Gain
+
+FUSE_AFTER = 30
+"""A gain that has served this often is worth multiplying out."""
+
+
+class Uncertainty(NamedTuple):
+    variance: Floats
+    """Of the reported states, scaled."""
+    std: Floats
+    """In the data's units."""
+    of_sensors: list[list[float]]
+    """Each own subsystem's prediction variances beyond the usual."""
+
+
+class Prepared:
+    """Its costlier parts are worked out on first use, and their size is passed to `spend`."""
+
+    def __init__(
+        self, rows: Rows, gain: Gain, present: Mask, solver: str, spend: Callable[[int], None]
+    ) -> None:
+        self.rows, self.gain, self.spend = rows, gain, spend
+        self.present = present
+        """(samples, sensors)."""
+        self.following: dict[int, Arrival[Prepared]] = {}
+        """The arrival covariance some steps on."""
+        self.uncertainty: Uncertainty | None = None
+        self.coupling: Floats | None = None
+        """How the solution answers to other agents' multipliers, for a method that trades them."""
+        self._solver, self._uses = solver, 0
+        self._fused: Floats | None = None
+        self._constrained: tuple[BoundedProblem, Floats] | None = None
+
+    def solve(self, data: Floats) -> Floats:
+        """The unconstrained solution."""
+        if self._fused is not None:
+            solution: Floats = self._fused.dot(data)
+            return solution
+        self._uses += 1
+        if self._uses > FUSE_AFTER:
+            self._fused = self.gain.fused()
+            self.spend(self._fused.nbytes)
+        return self.gain.solve(self.rows.problem.free.dot(data))
+
+    def bound(self, solution: Floats, count: int | None = None) -> Floats | None:
+        """Move the solution to the optimum under its first `count` bounds, and return the multipliers."""
+        rows = self.rows
+        if self._constrained is None:
+            covariance = self.gain.bounded_covariance()
+            covariance[rows.bounded] += np.diag(rows.slack)
+            problem = BoundedProblem(covariance[rows.bounded], rows.lower, rows.upper, self._solver)
+            self._constrained = problem, np.ascontiguousarray(covariance.T)
+            self.spend(2 * covariance.nbytes)
+        problem, effect = self._constrained
+        multipliers = problem.multipliers(solution[rows.bounded], count)
+        if multipliers is not None:
+            active = multipliers.nonzero()[0]
+            solution += multipliers[active].dot(effect[active])
+        return multipliers

@@ -1,0 +1,133 @@
+"""The window's length and arrival covariance from sample to sample, and the gains that go with them."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ...protocol.arrays import Arrays, Floats, Mask
+from .arrival import Arrival, Arrivals
+from .history import History
+from .prepared import Prepared
+from .riccati import UNBOUNDED
+from .rows import Rows
+from .window import Gain
+
+SMALL = 48
+"""Up to this many lifted states, a step of the recursion costs about as much as the rest of a sample."""
+EXACT_FOR = (1024, 16)
+"""Samples, for a small problem and a larger one, in which an unchanging pattern is followed step by step.
+
+Slow modes take thousands of samples to settle. Later the gains are held, and the covariance catches up
+in exact leaps of at most half the time that the pattern has lasted.
+"""
+LONGEST_LEAP = 4096
+
+
+class Recursion(Protocol):
+    """How a method updates its arrival covariance."""
+
+    def steady_covariance(self) -> Floats | None:
+        """The limit with every sensor present, if there is one."""
+
+    def next_covariance(self, covariance: Floats, present: Mask, steps: int) -> Floats:
+        """`present` is (samples, sensors) of the window that ends."""
+
+
+class Schedule:
+    """It starts out steady, with a full window, until it is told to `restart`."""
+
+    def __init__(
+        self,
+        recursion: Recursion,
+        initial: Floats,
+        make_rows: Callable[[int], Rows],
+        sensed: Mask,
+        horizon: int,
+        solver: str,
+    ) -> None:
+        """`make_rows` takes a window's transitions. `sensed` marks the sensors that the cost counts."""
+        self._recursion, self._initial, self._make_rows = recursion, initial, make_rows
+        self._sensed, self._horizon, self._solver = sensed, horizon, solver
+        self.rows, self.steps = make_rows(horizon), horizon
+        self.slid = True
+        """The window no longer begins at a start."""
+        self._kept = {horizon: self.rows}
+        self._keep_short = horizon * self.rows.problem.free.nbytes < 500_000
+        self._exact_for = EXACT_FOR[len(initial) > SMALL]
+
+        steady = recursion.steady_covariance()
+        self.detectable = steady is not None
+        self._arrivals: Arrivals[Prepared] = Arrivals()
+        self._arrival = self._arrivals.find(initial if steady is None else steady)
+        gain = Gain(self.rows.problem, self._arrival.covariance, np.tile(sensed, horizon + 1))
+        self.steady_variance = gain.variance()
+        self.prepared: Prepared | None = None
+        self._pattern, self._calm = b"", 0
+
+    def restart(self) -> None:
+        self._resize(0)
+        self._arrival, self.slid, self.prepared = self._arrivals.find(self._initial), False, None
+
+    def move_on(self) -> None:
+        if self.steps < self._horizon:
+            self._resize(self.steps + 1)
+            return
+        self.slid = True
+        if self.prepared:
+            self._arrival = self._next_arrival(self.prepared)
+
+    def prepare(self, history: History) -> Prepared:
+        """For the window that ends with the history's newest slot."""
+        pattern = self._pattern_of(history)
+        self._calm = self._calm + 1 if pattern == self._pattern else 0
+        self._pattern = pattern
+        self.prepared = self._arrival.entries.get(pattern) or self._prepare(pattern)
+        return self.prepared
+
+    def snapshot(self) -> Arrays:
+        sliding = self.prepared if self.steps == self._horizon else None
+        return {
+            "window": np.array([self.steps, self._calm], dtype=np.float64),
+            "arrival_covariance": (self._next_arrival(sliding) if sliding else self._arrival).covariance,
+        }
+
+    def restore(self, snapshot: Arrays, history: History) -> None:
+        steps, self._calm = map(int, snapshot["window"])
+        self._resize(min(max(steps, 0), self._horizon))
+        self._arrival = self._arrivals.find(snapshot["arrival_covariance"].copy())
+        self.prepared, self._pattern = None, self._pattern_of(history)
+
+    def _resize(self, steps: int) -> None:
+        self.rows, self.steps = self._kept.get(steps) or self._make_rows(steps), steps
+        if self._keep_short:
+            self._kept[steps] = self.rows
+
+    def _pattern_of(self, history: History) -> bytes:
+        doubts = history.since(self.steps).take(self.rows.problem.doubts)
+        # The length tells windows apart even where there are no sensors.
+        return doubts.astype(np.bool_).tobytes() or bytes(self.steps + 1)
+
+    def _prepare(self, pattern: bytes) -> Prepared:
+        problem = self.rows.problem
+        present = ~np.frombuffer(pattern, dtype=np.bool_)[: len(problem.doubts)].reshape(self.steps + 1, -1)
+        gain = Gain(problem, self._arrival.covariance, (present & self._sensed).ravel())
+        prepared = Prepared(self.rows, gain, present, self._solver, self._arrivals.spend)
+        if self.steps in self._kept:
+            self._arrivals.spend(2 * gain.matrix.nbytes)
+            self._arrival.entries[pattern] = prepared
+        return prepared
+
+    def _next_arrival(self, prepared: Prepared) -> Arrival[Prepared]:
+        steps = 1
+        if self._calm > self._exact_for:
+            steps = min(1 << ((self._calm - 1).bit_length() - 2), LONGEST_LEAP)
+            if self._calm % steps:
+                return self._arrival
+        if steps not in prepared.following:
+            covariance = self._recursion.next_covariance(self._arrival.covariance, prepared.present, steps)
+            if not covariance.trace() < UNBOUNDED:
+                # An unstable mode has gone unseen for so long that nothing is known of it.
+                covariance = self._initial
+            prepared.following[steps] = self._arrivals.find(covariance)
+        return prepared.following[steps]
