@@ -99,7 +99,8 @@ def _features(name: str, lifting: Lift, scaled: Floats) -> Floats:
         return scaled[:, first] * scaled[:, second]
     if name == "rbf":
         distance = np.column_stack([np.mean((scaled - center) ** 2, axis=1) for center in lifting.centers])
-        return np.exp(-distance / (2 * RBF_WIDTH**2), dtype=np.float64)
+        bumps: Floats = np.exp(-distance / (2 * RBF_WIDTH**2))
+        return bumps
     return _own_features(name, scaled)
 
 

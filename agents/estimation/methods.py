@@ -79,7 +79,7 @@ def check_stability(model: Model) -> None:
         return
     remedy = {
         "overlap": "Widen the overlap (--overlap), or leave it and the noise levels to koopmesh.",
-        "centralized": "The sensors miss an unstable mode: identify again with a larger ridge, or add a sensor.",
+        "centralized": "The sensors miss an unstable mode: identify with a larger ridge, or add a sensor.",
     }.get(
         settings.method, "Use the overlap method, or give a smaller process_noise or a larger sensor_noise."
     )

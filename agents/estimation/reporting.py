@@ -62,7 +62,7 @@ class Reporter:
         if self._doubt is not None:
             variance = variance + self._saturate(self._doubt)
         if self._doubt is not None or late_for:
-            # The covariance knows nothing of a stale prior or boundary, so it is widened by rule: up to twofold.
+            # The covariance knows nothing of a stale prior or boundary, so a rule widens it: up to twofold.
             std = np.sqrt(variance * (1 + min(late_for, 30) / 10)) * self._span
         return np.concatenate((reported * self._span + self._low, std))
 

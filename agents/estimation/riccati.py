@@ -69,7 +69,7 @@ class Riccati:
         )
 
     def step(self, covariance: Floats, present: Mask, steps: int = 1) -> Floats:
-        """`steps` is a power of two. The result is not finite where the covariance has grown without bound."""
+        """`steps` is a power of two. The result is not finite if it has grown without bound."""
         if steps > 1:
             with np.errstate(all="ignore"):
                 try:

@@ -45,7 +45,7 @@ def calibrate_band(record: Record, trial: Trial, reported: Floats, share: Floats
     truth, steady = held_out_truth(record), trial.steady_variance.mean(axis=0)[0]
     needed, of_model = (((values - truth) / Z95) ** 2 for values in (reported, trial.estimates))
     excess = share**2 * np.maximum(trial.variance - trial.steady_variance, 0)
-    usable = np.where(_unlike_the_rest(record, needed)[:, None], np.nan, 1.0)
+    usable = np.where(_unlike_the_rest(record, needed)[:, None, None], np.nan, 1.0)
 
     def calibrate(blocks: list[int]) -> tuple[Floats, Floats]:
         def percentile(values: Floats) -> Floats:
@@ -81,29 +81,26 @@ def _95th(values: Floats) -> Floats:
     """Of each state, over all else; NaN is skipped."""
     ordered = np.sort(values.reshape(-1, values.shape[-1]), axis=0)
     rank = np.ceil(0.95 * np.isfinite(ordered).sum(axis=0)).astype(np.int64) - 1
-    return ordered[rank, np.arange(len(rank))]
+    percentile: Floats = ordered[rank, np.arange(len(rank))]
+    return percentile
 
 
 def _unlike_the_rest(record: Record, needed: Floats) -> Mask:
-    """(blocks, states): blocks, such as a start-up, that lie far outside the others and err far more.
+    """The block that errs most, if it lies far outside the others, as a start-up does.
 
-    Their errors are those of a model that never saw that range. The final model has seen it.
+    Its errors are those of a model that never saw that range. The final model has seen it.
     """
     blocks = [record.truth[block] for block in record.folds.blocks]
-    low, high = (
-        np.array([reduce.reduce(block, axis=0) for block in blocks]) for reduce in (np.fmin, np.fmax)
-    )
-    sizes = np.array([_95th(block) for block in needed])
-    unlike = np.zeros(sizes.shape, dtype=np.bool_)
-    for block in range(FOLDS):
-        floor, ceiling = np.fmin.reduce(np.delete(low, block, 0)), np.fmax.reduce(np.delete(high, block, 0))
-        beyond = np.fmax(floor - low[block], high[block] - ceiling) > OUTSIDE * (ceiling - floor)
-        unlike[block] = beyond.any() & (sizes[block] > 2 * np.fmax.reduce(np.delete(sizes, block, 0)))
+    low, high = (np.array([end.reduce(block, axis=0) for block in blocks]) for end in (np.fmin, np.fmax))
+    worst = int(np.argmax([np.nansum(_95th(block)) for block in needed]))
+    floor, ceiling = np.fmin.reduce(np.delete(low, worst, 0)), np.fmax.reduce(np.delete(high, worst, 0))
+    beyond = np.fmax(floor - low[worst], high[worst] - ceiling) > OUTSIDE * (ceiling - floor)
+    unlike: Mask = (np.arange(FOLDS) == worst) & beyond.any()
     return unlike
 
 
 def _limits(innovations: Floats, settled: Mask, readings: Floats) -> tuple[float, float, float, float]:
-    """A limit lies well beyond the third largest of its kind, so a fault or two in the history does not blunt it."""
+    """A limit lies well beyond the third largest of its kind, so that two faults do not blunt it."""
     normal = innovations[settled & np.isfinite(innovations)]
     if len(normal) < 5:
         return 0.1, np.inf, np.inf, np.inf

@@ -59,7 +59,8 @@ def drop_wild_values(values: Floats, names: Sequence[str]) -> list[str]:
         wild = _wild(column)
         if wild.any():
             warnings.append(
-                f"{name}: {wild.sum()} values far from all the others, such as {column[wild][0]:g}, were set aside."
+                f"{name}: {wild.sum()} values far from all the others, such as {column[wild][0]:g}, "
+                "were set aside."
             )
             column[wild] = np.nan
     return warnings

@@ -59,9 +59,9 @@ class Snapshots:
         usable, needed = int(self.moments.counts.sum()), rows_needed(record.spec, name) * 2 // 3
         if usable < needed:
             raise DataError(
-                f"subsystem {name!r}: only {usable} pairs of consecutive rows have all of its and its neighbours' "
-                f"states and its inputs, and it needs {needed}. Export a longer stretch, drop the columns that "
-                "are mostly blank, or set a longer sample_period."
+                f"subsystem {name!r}: only {usable} pairs of consecutive rows have its inputs and all of "
+                f"its and its neighbours' states, and it needs {needed}. Export a longer stretch, drop the "
+                "columns that are mostly blank, or set a longer sample_period."
             )
         self._outputs = {
             row: Moments(record.folds.blocks, partial(self._readings, row), self.state_lift.size)

@@ -7,7 +7,7 @@ import numpy as np
 from ...protocol.arrays import Ints, Mask
 
 FOLDS = 5
-LONGEST_REPLAY = 1500
+LONGEST_REPLAY = 1000
 """Rows of each block that the estimators are run on. Every row counts in the fits."""
 
 

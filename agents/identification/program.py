@@ -13,12 +13,11 @@ from .fitting import Snapshots
 from .folds import FOLDS
 from .record import Record
 from .regression import fit_regression, gather_readings, lagged_regression
-from .search import Search
+from .search import WIDEST, Search
 from .settings import Settings, Space
 from .trial import DIVERGED, bare_model, error_radius, open_loop, run_trial
 
-STABLE = 1 - 1e-4
-WIDEST_BEFORE_REGULARISING = 3
+STABLE = 1 - 1e-5
 COVARIANCE_HOPS = 4
 """Covariances are stored at least this far out, so that a model also serves a wider overlap."""
 TRACE_ROWS = 500
@@ -47,7 +46,7 @@ def _fit(
 
 
 def _stabilise(search: Search, ranked: list[Settings]) -> Program[tuple[Settings, int, float]]:
-    """The best settings with the least overlap that is stable; failing that, more heavily regularised ones."""
+    """The best settings with the least overlap that is stable; failing that, more regularised ones."""
     best, pin = ranked[0], search.space.pin
     heavier = [
         pin(best, ridge=ridge, lift_ridge=max(best.lift_ridge, ridge)) for ridge in (1e-4, 1e-2, 1e-1, 1.0)
@@ -56,7 +55,7 @@ def _stabilise(search: Search, ranked: list[Settings]) -> Program[tuple[Settings
     fixed, tried = search.record.spec.estimator.overlap is not None, []
     for settings in candidates:
         snapshots, overlap = (yield from search.snapshots(settings.lift_level)), search.overlap
-        widest = np.inf if settings is candidates[-1] else WIDEST_BEFORE_REGULARISING
+        widest = np.inf if settings is candidates[-1] else WIDEST
         while True:
             (model,) = yield from _fit(snapshots, settings, [None], 2 * overlap)
             radius = yield from error_radius(snapshots, model, overlap)
@@ -106,7 +105,7 @@ def _assess(
     warnings = record.warnings + snapshots.warnings
     if not part.spectral_radius < 1:
         warnings.append(
-            "No overlap or setting that the spec allows gives a stable estimator, so estimating will be refused. "
+            "No overlap or setting that the spec allows is stable, so estimating will be refused. "
             "Leave overlap, fit, the ridges and the noise levels to koopmesh."
         )
     assessment = Assessment(
@@ -143,8 +142,13 @@ def _choices(
         choices["input_lifting"] = told(lifts, subsystem.input_lifting is not None)
     if snapshots.record.spec.identification.fit == "pinv":
         return (*choices.items(), ("fit", told("pseudo-inverse", True)))
-    lifted = snapshots.state_lift.added or snapshots.input_lift.added
-    for key in ("delays", "ridge", *(["lift_ridge"] if lifted else []), "hidden_ridge"):
+    used = {
+        "delays": subsystem.inputs,
+        "ridge": True,
+        "lift_ridge": snapshots.state_lift.added or snapshots.input_lift.added,
+        "hidden_ridge": True,
+    }
+    for key in filter(used.get, used):
         choices[key] = told(f"{getattr(settings, key):g}", key in space.given)
     of_residuals = f"{settings.noise_factor:g} × the residuals' covariance"
     choices["process_noise"] = told("given", True) if subsystem.weights.process_noise else of_residuals

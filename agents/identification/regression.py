@@ -146,7 +146,7 @@ class _Fits:
         self._states = known.shape[1]
 
     def average(self, penalties: Sequence[Floats], sharpness: float) -> tuple[Floats, Floats, Floats]:
-        """(weights, offset) from all rows, and the held-out estimates, of the weighted average of the fits."""
+        """Of the fits' weighted average: (weights, offset) from all rows, and the held-out estimates."""
         fitted = np.zeros((FOLDS + 1, self._states, len(self.variance) + 1))
         for states, moments in self._groups:
             fits = [[moments.ridge(fold, p) for fold in (*range(FOLDS), None)] for p in penalties]

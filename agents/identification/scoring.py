@@ -35,7 +35,8 @@ def score(
     outside, partners = spec.boundary(region), others(record, overlap + 1)
     peers = [j for j in (*region, *outside) if j != name]
     delays = max(candidate.delays for candidate in candidates) + 1
-    own, maps = [], []
+    own: list[_Own] = []
+    maps = []
     for candidate in candidates:
         for model in (yield from snapshots.fit(candidate, blocks, 2 * overlap)):
             model = _padded(with_weights(spec, name, model), snapshots.input_lift.size, delays)

@@ -17,7 +17,8 @@ REFINEMENTS = 3
 HEAVY = 5e6
 WORTH_WIDENING = 0.15
 """The gain in log mean squared error, about 7% of the RMSE, that pays for a wider overlap."""
-WIDEST_FOR_ACCURACY = 3
+WIDEST = 3
+"""Beyond this overlap, regularising is preferred to widening."""
 
 
 class Search:
@@ -63,7 +64,9 @@ class Search:
             nearby = {key: self.space.along(best, key) for key in keys}
             yield from self._try(candidate for candidates in nearby.values() for candidate in candidates)
             # Only the directions that helped are followed further.
-            keys = [key for key in keys if any(self._cost(c) < self._cost(best) - 0.01 for c in nearby[key])]
+            keys = [
+                key for key in keys if any(self._scores[c] < self._scores[best] - 0.02 for c in nearby[key])
+            ]
         if self.record.spec.estimator.overlap is None:
             yield from self._widen()
         return sorted(self._scores, key=self._cost)
@@ -81,15 +84,15 @@ class Search:
             self._blocks = self._blocks[::2]
 
     def _widen(self) -> Program[None]:
-        best = self._best()
-        while self.overlap < WIDEST_FOR_ACCURACY and (yield from self.can_widen(self.overlap)):
-            (wider,) = yield from score(
-                (yield from self.snapshots(best.lift_level)), [best], self.overlap + 1, self._blocks
-            )
-            if not wider < self._scores[best] - WORTH_WIDENING:
-                return
-            self.overlap += 1
-            self._scores[best] = wider
+        best, gain = self._best(), np.inf
+        # Each hop gains much less than the one before, so a modest gain ends the search.
+        while (
+            gain > 3 * WORTH_WIDENING and self.overlap < WIDEST and (yield from self.can_widen(self.overlap))
+        ):
+            snapshots = yield from self.snapshots(best.lift_level)
+            (wider,) = yield from score(snapshots, [best], self.overlap + 1, self._blocks)
+            if (gain := self._scores[best] - wider) > WORTH_WIDENING:
+                self.overlap, self._scores[best] = self.overlap + 1, wider
 
     def _try(self, candidates: Iterable[Settings]) -> Program[None]:
         """Score those that are new. They share a lift level."""
