@@ -34,10 +34,10 @@ SENSOR_STD = 8e-3  # m
 IRRIGATIONS = ("periodic", "irregular")
 IRRIGATION_RATE = 1.944e-3  # m/h
 # No node gets wetter than the head at which K equals the highest rate. There K/C is 3e-6 m²/s, and explicit
-# steps of 15 s are stable up to 5.2e-6. The weakest watering with the longest pause stays above -1 m.
+# steps of 15 s are stable up to 5.2e-6. The longest pause stays above -1 m.
 IRREGULAR_RATES = (0.5 * IRRIGATION_RATE, 1.5 * IRRIGATION_RATE)
 IRREGULAR_WATERING = (2 * 60, 10 * 60)  # samples
-IRREGULAR_PAUSE = (4 * 60, 28 * 60)
+IRREGULAR_PAUSE = (0.75, 1.25)  # of the pause that gives the periodic schedule's mean flow
 
 _SUBSTEPS = 4
 _M = 1 - 1 / N
@@ -70,13 +70,19 @@ def advance(head: Floats, irrigation: Floats, disturbance: Floats) -> Floats:
     return head
 
 
+def balancing_pause(rate: float, watering: int) -> float:
+    """The samples without water that bring a watering down to the paper's mean flow, a third of its rate."""
+    return watering * (3 * rate / IRRIGATION_RATE - 1)
+
+
 def process(irrigation: str = "periodic") -> Process:
     def schedule(random: np.random.Generator) -> Iterator[Floats]:
         while True:
             rate, watering, pause = IRRIGATION_RATE, 8 * 60, 16 * 60
             if irrigation == "irregular":
                 rate = random.uniform(*IRREGULAR_RATES)
-                watering, pause = (int(random.integers(*r)) for r in (IRREGULAR_WATERING, IRREGULAR_PAUSE))
+                watering = int(random.integers(*IRREGULAR_WATERING))
+                pause = int(random.uniform(*IRREGULAR_PAUSE) * balancing_pause(rate, watering))
             yield from repeat(np.array([rate]), watering)
             yield from repeat(np.zeros(1), pause)
 

@@ -148,8 +148,9 @@ def test_the_wettest_irregular_irrigation_is_stable():
 
 
 def test_the_driest_irregular_irrigation_stays_inside_the_bounds():
-    cycle = [np.array([soil.IRREGULAR_RATES[0]])] * soil.IRREGULAR_WATERING[0]
-    cycle += [np.zeros(1)] * soil.IRREGULAR_PAUSE[1]
+    rate, watering = soil.IRREGULAR_RATES[1], soil.IRREGULAR_WATERING[1]
+    pause = int(soil.IRREGULAR_PAUSE[1] * soil.balancing_pause(rate, watering))
+    cycle = [np.array([rate])] * watering + [np.zeros(1)] * pause
     # A column that drains the schedule's mean flow is where the schedule leads in the long run.
     settled = brentq(lambda head: conductivity(head) - np.mean(cycle) / 3600, -1, -1e-3)
     process = replace(
