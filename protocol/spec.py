@@ -95,6 +95,14 @@ class PlantSpec:
         return tuple(state for s in self.subsystems.values() for state in s.states)
 
     @cached_property
+    def sensors(self) -> tuple[str, ...]:
+        return tuple(sensor for s in self.subsystems.values() for sensor in s.sensors)
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        return _distinct(column for s in self.subsystems.values() for column in s.inputs)
+
+    @cached_property
     def online(self) -> tuple[str, ...]:
         """Every sensor and input column."""
         return _distinct(column for s in self.subsystems.values() for column in s.online)

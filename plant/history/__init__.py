@@ -18,7 +18,7 @@ from .sheet import Sheet
 from .sources import open_file, open_frame
 from .stamps import SECOND
 
-__all__ = ["read_everything", "read_history", "table_from_frame"]
+__all__ = ["read_everything", "read_history", "table_from_frames"]
 
 _DEFAULTS = DataOptions()
 
@@ -40,8 +40,8 @@ def read_history(
     return _read(_sheets(paths, request), columns, request)
 
 
-def table_from_frame(
-    frame: pd.DataFrame,
+def table_from_frames(
+    frames: Sequence[pd.DataFrame],
     columns: Sequence[str],
     *,
     optional: Sequence[str] = (),
@@ -50,7 +50,7 @@ def table_from_frame(
     inputs: Collection[str] = (),
 ) -> Table:
     """As `read_history`. The time is in the index, in a column, or absent."""
-    return _read([open_frame(frame)], columns, _request([*columns, *optional], options, period, inputs))
+    return _read(map(open_frame, frames), columns, _request([*columns, *optional], options, period, inputs))
 
 
 def read_everything(

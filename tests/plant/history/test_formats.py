@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from koopmesh.plant.history import read_history, table_from_frame
+from koopmesh.plant.history import read_history, table_from_frames
 from koopmesh.protocol.data_options import DataOptions
 from koopmesh.protocol.errors import DataError
 
@@ -67,7 +67,7 @@ def test_parquet_with_a_zoned_index(tmp_path):
 )
 def test_a_frame_is_read_and_left_as_it_was(frame, times):
     original = frame.copy()
-    table = table_from_frame(frame, ["a", "b"], options=DataOptions(missing=(5,)))
+    table = table_from_frames([frame], ["a", "b"], options=DataOptions(missing=(5,)))
     assert_array_equal(table.values, FRAME.replace(5, np.nan))
     assert (table.times and list(table.times)) == times
     assert table.period == (times and 90)
@@ -76,4 +76,4 @@ def test_a_frame_is_read_and_left_as_it_was(frame, times):
 
 def test_an_empty_frame_is_refused():
     with pytest.raises(DataError, match="no rows"):
-        table_from_frame(FRAME[:0], ["a"])
+        table_from_frames([FRAME[:0]], ["a"])
