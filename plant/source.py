@@ -25,8 +25,12 @@ class Source:
     """Seconds a sample in the plant's own time."""
     rows: int | None = None
     """Where it ends, in labelled samples."""
-    live: bool = False
-    """Its clock runs on while the plant process is down. Any other source resumes where it stopped."""
+    live: Callable[[], float] | None = None
+    """Seconds until its next sample is ready, if it keeps a clock of its own.
+
+    That clock runs on while the plant process is down, and a new stream gives the next sample the number
+    asked for. Any other source resumes where it stopped.
+    """
     notes: tuple[str, ...] = ()
 
     def offer(self, period: float = 0.0, deadline: float = 0.0) -> Offer:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from .data_options import DataOptions
+from .tags import Tags
 
 METHODS = ("overlap", "partitioned", "iterative", "centralized")
 SOLVERS = ("daqp", "osqp")
@@ -86,6 +87,7 @@ class PlantSpec:
     estimator: EstimatorSpec
     identification: IdentificationSpec
     data: DataOptions
+    tags: Tags
     document: Mapping[str, Any] = field(compare=False, repr=False)
     """The keys as the user gave them, fit for JSON. Parsing it gives this spec again."""
     source: str = field(compare=False, default="the spec")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .data_options import parse_data_options
+from .duration import parse_duration as parse_duration
 from .errors import SpecError, suggest
 from .section import Section
 from .spec import (
@@ -24,28 +25,34 @@ from .spec import (
     SubsystemSpec,
     Weights,
 )
+from .tags import TAG_TABLES, Tags, parse_tags
 
 MAX_SPEC_BYTES = 32 * 2**20
 MAX_STATES_PER_SUBSYSTEM = 500
 
-_TOP_KEYS = ("name", "sample_period", "data", "estimator", "identification", "subsystems")
+_TOP_KEYS = ("name", "sample_period", "data", "estimator", "identification", "subsystems", *TAG_TABLES)
 _WEIGHT_KEYS = tuple(f.name for f in fields(Weights))
 _SUBSYSTEM_KEYS = (
     *(f.name for f in fields(SubsystemSpec) if f.name not in ("name", "weights")),
     *_WEIGHT_KEYS,
 )
-_SECONDS = {
-    **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
-}
 _OWN_LIFT = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)*:[A-Za-z_]\w*")
 
 
 def load_spec(path: str | PathLike[str]) -> PlantSpec:
     """Read and check a plant.toml."""
+    return parse_spec(_read_document(path), str(path))
+
+
+def load_tags(path: str | PathLike[str], spec: PlantSpec) -> Tags:
+    """The tag mapping in a file, for the columns of `spec`. The file's other tables are passed over."""
+    top = Section(_read_document(path), str(path), keys=_TOP_KEYS)
+    if top.raw.keys().isdisjoint(TAG_TABLES):
+        top.fail("", "there is no tag mapping here. Add a [live], [opcua] or [mqtt] table.")
+    return parse_tags(top, dict.fromkeys(spec.states), dict.fromkeys(spec.columns))
+
+
+def _read_document(path: str | PathLike[str]) -> dict[str, Any]:
     try:
         with Path(path).open("rb") as file:
             raw = file.read(MAX_SPEC_BYTES + 1)
@@ -55,7 +62,7 @@ def load_spec(path: str | PathLike[str]) -> PlantSpec:
         raise SpecError(f"{path}: a spec holds at most {MAX_SPEC_BYTES >> 20} MB. Is this the data file?")
     encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        document = tomllib.loads(re.sub(r"\r\n?", "\n", raw.decode(encoding)))
+        return tomllib.loads(re.sub(r"\r\n?", "\n", raw.decode(encoding)))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise SpecError(f"{path}: line {line}: the text is not UTF-8. Save the spec as UTF-8.") from None
@@ -64,7 +71,6 @@ def load_spec(path: str | PathLike[str]) -> PlantSpec:
             f"{path}: not valid TOML: {error}. Names go in straight quotes, lists in [ ], "
             "and each key appears once in its table."
         ) from None
-    return parse_spec(document, str(path))
 
 
 def parse_spec(document: Mapping[str, Any], source: str = "the spec") -> PlantSpec:
@@ -77,6 +83,8 @@ def parse_spec(document: Mapping[str, Any], source: str = "the spec") -> PlantSp
     weights = _weights(estimator, Weights())
     subsystems = {name: _subsystem(listed, name, weights) for name in listed.raw}
     _check_together(listed, subsystems)
+    states = dict.fromkeys(state for s in subsystems.values() for state in s.states)
+    columns = dict.fromkeys(column for s in subsystems.values() for column in s.columns)
     return PlantSpec(
         name=top.text("name") or "plant",
         subsystems=subsystems,
@@ -90,6 +98,7 @@ def parse_spec(document: Mapping[str, Any], source: str = "the spec") -> PlantSp
         ),
         identification=_identification(top),
         data=parse_data_options(top),
+        tags=parse_tags(top, states, columns),
         document=_plain(document),
         source=source,
     )
@@ -103,23 +112,6 @@ def with_estimator(spec: PlantSpec, **keys: object) -> PlantSpec:
     return parse_spec(
         {**spec.document, "estimator": {**spec.document.get("estimator", {}), **given}}, spec.source
     )
-
-
-def parse_duration(section: Section, key: str) -> float | None:
-    """Seconds, from a number of them or from text such as "90 s"."""
-    value = section.raw.get(key)
-    if value is None:
-        return None
-    seconds = None
-    if not isinstance(value, str):
-        seconds = section.number(key)
-    elif match := re.fullmatch(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]+)\s*", value.lower()):
-        seconds = float(match[1]) * _SECONDS.get(match[2], math.nan)
-    if seconds is None or not 0 < seconds < math.inf:
-        section.fail(
-            key, f'{value!r} is not a duration. Write a positive number and ms, s, min, h or d: "90 s".'
-        )
-    return seconds
 
 
 def _identification(top: Section) -> IdentificationSpec:

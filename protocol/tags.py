@@ -1,0 +1,124 @@
+"""The spec's [live], [opcua] and [mqtt] tables: where a live plant keeps each column. See docs/connect.md."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields
+
+from .duration import parse_duration
+from .section import Section
+
+TAG_TABLES = ("live", "opcua", "mqtt")
+COLUMN = "{column}"
+"""Stands for a column's name in a pattern."""
+
+
+@dataclass(frozen=True)
+class LiveOptions:
+    """How readings are put on the sampling grid. Durations are in seconds; None takes the default."""
+
+    wait: float | None = None
+    max_age: Mapping[str, float] = field(default_factory=dict)
+    stamps: str = "source"
+
+
+@dataclass(frozen=True)
+class OpcUaTags:
+    node: str = f"ns=2;s={COLUMN}"
+    nodes: Mapping[str, str] = field(default_factory=dict)
+    accept_uncertain: bool = False
+    write: Mapping[str, str] = field(default_factory=dict)
+    """The plant's nodes that `--publish` writes to, by state or `<state>_std`."""
+
+    def node_of(self, column: str) -> str:
+        return self.nodes.get(column) or self.node.replace(COLUMN, column)
+
+
+@dataclass(frozen=True)
+class MqttTags:
+    topic: str = f"plant/{COLUMN}"
+    topics: Mapping[str, str] = field(default_factory=dict)
+    value_key: str = "value"
+    time_key: str | None = None
+    publish: str = f"koopmesh/{COLUMN}"
+
+    def topic_of(self, column: str) -> str:
+        return self.topics.get(column) or self.topic.replace(COLUMN, column)
+
+    def output_of(self, state: str) -> str:
+        return self.publish.replace(COLUMN, state)
+
+
+@dataclass(frozen=True)
+class Tags:
+    live: LiveOptions = field(default_factory=LiveOptions)
+    opcua: OpcUaTags = field(default_factory=OpcUaTags)
+    mqtt: MqttTags = field(default_factory=MqttTags)
+
+
+def parse_tags(spec: Section, states: Collection[str], columns: Collection[str]) -> Tags:
+    live, opcua, mqtt = (
+        _table(spec, name, kind)
+        for name, kind in zip(TAG_TABLES, (LiveOptions, OpcUaTags, MqttTags), strict=True)
+    )
+    outputs = dict.fromkeys([*states, *(f"{state}_std" for state in states)])
+    return Tags(
+        LiveOptions(
+            wait=parse_duration(live, "wait"),
+            max_age=_ages(live, columns),
+            stamps=live.text("stamps", ("source", "arrival")) or LiveOptions.stamps,
+        ),
+        OpcUaTags(
+            node=_pattern(opcua, "node") or OpcUaTags.node,
+            nodes=_places(opcua, "nodes", columns),
+            accept_uncertain=bool(opcua.flag("accept_uncertain")),
+            write=_places(opcua, "write", outputs),
+        ),
+        MqttTags(
+            topic=_pattern(mqtt, "topic") or MqttTags.topic,
+            topics=_places(mqtt, "topics", columns),
+            value_key=mqtt.text("value_key") or MqttTags.value_key,
+            time_key=mqtt.text("time_key"),
+            publish=_pattern(mqtt, "publish") or MqttTags.publish,
+        ),
+    )
+
+
+def _table(spec: Section, name: str, kind: type) -> Section:
+    for key in ("username", "password", "token", "url"):
+        if key in spec.section(name).raw:
+            spec.section(name).fail(
+                key,
+                "a spec is copied into its model, so it holds no address and no credentials. Give the "
+                "address as --source, and the rest in variables such as KOOPMESH_OPCUA_PASSWORD.",
+            )
+    return spec.section(name, [f.name for f in fields(kind)])
+
+
+def _pattern(table: Section, key: str) -> str | None:
+    pattern = table.text(key)
+    if pattern is not None and COLUMN not in pattern:
+        table.fail(key, f"{pattern!r} is the same for every column. Put {COLUMN} where the name goes.")
+    return pattern
+
+
+def _places(table: Section, key: str, columns: Collection[str]) -> dict[str, str]:
+    listed = table.section(key, columns)
+    places = {column: listed.text(column) or "" for column in listed.raw}
+    for column, place in places.items():
+        if not place.strip():
+            listed.fail(column, "this is empty. Fill it in, or remove it.")
+    return places
+
+
+def _ages(live: Section, columns: Collection[str]) -> dict[str, float]:
+    """One duration for all columns, or a table of them."""
+
+    def age(table: Section, key: str) -> float:
+        return math.inf if table.raw[key] in (math.inf, "inf") else parse_duration(table, key) or 0.0
+
+    if "max_age" not in live.raw:
+        return {}
+    if not isinstance(live.raw["max_age"], Mapping):
+        return dict.fromkeys(columns, age(live, "max_age"))
+    listed = live.section("max_age", columns)
+    return {column: age(listed, column) for column in listed.raw}
