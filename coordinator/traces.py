@@ -17,6 +17,8 @@ _KEPT_CELLS = 2**22
 _KEPT_ROWS = 1000
 # An infinite estimate must spoil its score, yet JSON holds only finite numbers.
 _WORST_ERROR = 1e100
+# How many training ranges a true value may lie from both the training data and the estimate.
+_DOUBTFUL, _ABSURD = 3.0, 100.0
 
 
 def hidden_states(spec: PlantSpec) -> Mask:
@@ -47,6 +49,8 @@ class Traces:
         online = set(spec.online)
         self._states = spec.states
         self._span = model.state_span
+        self._middle = np.concatenate([model.subsystems[name].states.low for name in spec.subsystems])
+        self._middle = self._middle + self._span / 2
         self._hidden = hidden_states(spec)
         self._own_sensor = np.array([state in online for state in spec.states])
         self._truth_positions = np.array([position[name] for name in truth_columns], dtype=np.int64)
@@ -61,6 +65,7 @@ class Traces:
 
         self._reduced = 0
         self._squares, self._scored, self._banded, self._covered = np.zeros((4, size))
+        self._doubtful, self._absurd = np.zeros((2, size), dtype=np.int64)
 
         capacity = 2 * min(max(_KEPT_CELLS // width, 128) // 2, _KEPT_ROWS // 2)
         self._stride = 1
@@ -115,6 +120,22 @@ class Traces:
         }
         return scores
 
+    def notes(self) -> list[str]:
+        """A sentence on each kind of true value that the scores cannot be trusted with."""
+        self._reduce()
+        notes = []
+        for counts, ranges, fate in (
+            (self._absurd, _ABSURD, "The scores leave them out"),
+            (self._doubtful, _DOUBTFUL, "The scores include them"),
+        ):
+            if found := [f"{self._states[i]} ({counts[i]:,})" for i in np.flatnonzero(counts)]:
+                names = ", ".join(found[:6]) + (f" and {len(found) - 6} more" if found[6:] else "")
+                notes.append(
+                    f"True values of {names} lie over {ranges:g} training ranges from both the training data "
+                    f"and the estimate. {fate}. If they mark missing data, give --data missing=VALUE."
+                )
+        return notes
+
     def kept(self) -> Kept:
         self._reduce()
         count, size = len(self._kept_labels), len(self._states)
@@ -131,6 +152,7 @@ class Traces:
         truth = np.full((count, len(self._states)), np.nan)
         truth[:, self._truth_positions] = self._truth[:count]
         truth[np.isinf(truth)] = np.nan
+        self._screen(truth, self._estimates[:count])
         norm = self._score(self._estimates[:count], self._std[:count], truth)
 
         while (self._reduced + count - 1) // self._stride >= len(self._kept):
@@ -142,6 +164,16 @@ class Traces:
         self._kept_labels += self._labels[picked]
         self._reduced += count
         self._labels.clear()
+
+    def _screen(self, truth: Floats, estimates: Floats) -> None:
+        """Blank the true values that can only be spikes or sentinels, and count those that may be."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            outside = np.abs(truth - self._middle) / self._span - 0.5
+            distance = np.fmin(outside, np.abs(truth - estimates) / self._span)
+        absurd = distance > _ABSURD
+        self._absurd += absurd.sum(axis=0)
+        self._doubtful += ((distance > _DOUBTFUL) & ~absurd).sum(axis=0)
+        truth[absurd] = np.nan
 
     def _score(self, estimates: Floats, std: Floats, truth: Floats) -> Floats:
         """Add a block to the running sums, and give each row's error norm."""

@@ -76,3 +76,23 @@ def test_kept_rows_are_few_evenly_spaced_and_keep_the_errors_peak(rows):
     for offset, part in enumerate((kept.estimates, kept.std, kept.online)):
         np.testing.assert_array_equal(part[:, 0], numbers + offset)
     assert list(kept.error_norm) == [0] * (len(numbers) - 1) + [3]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wild", [1e29, -9999, 1.7e308])
+def test_a_sentinel_among_the_true_values_is_left_out_and_named(wild):
+    truth = np.full((50, 1), 0.5)
+    truth[[3, 9]] = wild
+    estimates = np.full((50, 2), 0.6)
+    traces = traced(assessed_model(chain_document(1), span=0.5), ["C0"], estimates, estimates, truth)
+    assert traces.scores()["rmse_scaled"] == pytest.approx(0.2)
+    (note,) = traces.notes()
+    assert "C0 (2)" in note and "leave them out" in note
+
+
+def test_a_doubtful_true_value_is_scored_and_named_and_one_that_the_estimate_follows_is_not_named():
+    truth, estimates = np.array([[20.0], [500.0]]), np.array([[0, 0.0], [0, 500.0]])
+    traces = traced(assessed_model(chain_document(1)), ["C0"], estimates, np.ones((2, 2)), truth)
+    assert traces.scores()["rmse_scaled"] == pytest.approx(200**0.5)
+    (note,) = traces.notes()
+    assert "C0 (1)" in note and "include them" in note

@@ -46,7 +46,9 @@ def assessed_model(document, assessments=None, span=1.0):
     subsystems = {
         name: SimpleNamespace(
             name=name,
-            states=SimpleNamespace(span=np.broadcast_to(span, len(part.states))),
+            states=SimpleNamespace(
+                low=np.zeros(len(part.states)), span=np.broadcast_to(span, len(part.states))
+            ),
             assessment=(assessments or {}).get(name),
         )
         for name, part in spec.subsystems.items()
