@@ -14,40 +14,52 @@ from ..collective import Exchange, Program, Total
 from .base import WindowEstimator
 from .seam import Estimate
 
-POWER = 16
-"""Samples a Krylov step. A power pulls slow modes apart, which a short basis then resolves."""
+POWERS = (8, 64, 256)
+"""Samples a Krylov step: for a first look, and for closer ones while the radius may lie on either side of 1.
+
+A power pulls slow modes apart, which a short basis then resolves. It also shrinks an error in the result.
+"""
 BASIS = 30
 
 
 def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Program[float]:
     """`estimator` is unforced. `partners` holds its peers and everyone whose peer it is."""
-    slots = estimator.history.recent().shape
-    size = slots[0] * slots[1] + estimator.schedule.rows.carried
     if (yield Total(np.array([0.0 if estimator.schedule.detectable else 1.0])))[0]:
         return np.inf
-    basis, projection = np.zeros((BASIS + 1, size)), np.zeros((BASIS + 1, BASIS))
+    size = estimator.history.recent().size + estimator.schedule.rows.carried
     vector = np.random.default_rng(zlib.crc32(estimator.assignment.name.encode())).standard_normal(size)
     # Random slots are no state that a run could reach. The first steps wash that, and fast modes, out.
-    for _ in range(2):
-        vector = yield from _evolve(estimator, partners, vector)
-        norm = yield from _norm(vector)
-        if not 0 < norm < np.inf:
-            return 0.0 if norm == 0 else np.inf
-        vector = vector / norm
-    basis[0] = vector
-    for step in range(BASIS):
-        vector = yield from _evolve(estimator, partners, basis[step])
-        for _ in range(2):
-            overlaps = yield Total(basis[: step + 1] @ vector)
-            vector = vector - overlaps @ basis[: step + 1]
-            projection[: step + 1, step] += overlaps
-        norm = projection[step + 1, step] = yield from _norm(vector)
-        if not np.isfinite(norm):
-            return np.inf
-        if norm <= 1e-9 * np.abs(projection).max():
+    vector = yield from _evolve(estimator, partners, vector, estimator.horizon + 16)
+    for power in POWERS:
+        radius, doubt, vector = yield from _arnoldi(estimator, partners, vector, power)
+        # An unconverged value tends to overshoot, so after a closer look only one near or above 1 is doubted.
+        if abs(radius - 1) > 3 * doubt or (power > POWERS[0] and radius < 1 - 1e-4):
             break
-        basis[step + 1] = vector / norm
-    return float(np.abs(np.linalg.eigvals(projection[: step + 1, : step + 1])).max() ** (1 / POWER))
+    return radius
+
+
+def _arnoldi(
+    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, power: int
+) -> Program[tuple[float, float, Floats]]:
+    """The radius, how far off its residual says that it may be, and the vector after all the steps."""
+    basis, projection = np.zeros((BASIS + 1, len(vector))), np.zeros((BASIS + 1, BASIS))
+    norm, size = (yield from _norm(vector)), 0
+    while size < BASIS and 1e-9 * np.abs(projection).max() < norm < np.inf:
+        basis[size], size = vector / norm, size + 1
+        vector = yield from _evolve(estimator, partners, basis[size - 1], power)
+        for _ in range(2):
+            overlaps = yield Total(basis[:size] @ vector)
+            vector = vector - overlaps @ basis[:size]
+            projection[:size, size - 1] += overlaps
+        norm = projection[size, size - 1] = yield from _norm(vector)
+    if not (size and norm < np.inf):
+        return (0.0 if norm == 0 else np.inf), 0.0, vector
+    values, vectors = np.linalg.eig(projection[:size, :size])
+    top = int(np.argmax(np.abs(values)))
+    largest = max(float(np.abs(values[top])), 1e-300)
+    evolved = np.linalg.matrix_power(projection[:size, :size] / largest, size - 1)[:, 0] @ basis[:size]
+    radius = largest ** (1 / power)
+    return radius, radius * norm * float(np.abs(vectors[-1, top])) / (largest * power), evolved
 
 
 def trade(estimator: WindowEstimator, partners: tuple[str, ...], payload: Floats) -> Program[Estimate]:
@@ -60,11 +72,13 @@ def trade(estimator: WindowEstimator, partners: tuple[str, ...], payload: Floats
         payload = result
 
 
-def _evolve(estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats) -> Program[Floats]:
+def _evolve(
+    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, steps: int
+) -> Program[Floats]:
     carried, slots = estimator.schedule.rows.carried, estimator.history.recent()
     estimator.solution, slots[:] = vector[:carried].copy(), vector[carried:].reshape(slots.shape)
     slots[:, 0] = slots[:, estimator.slot.index("doubt", estimator.dynamics)] = 0
-    for _ in range(POWER):
+    for _ in range(steps):
         yield from trade(estimator, partners, estimator.begin_unforced())
     return np.concatenate([estimator.solution[:carried], estimator.history.recent().ravel()])
 

@@ -49,10 +49,11 @@ class Search:
 
         yield from self._choose_blocks()
         start = Settings(delays=1)
-        yield from self._try(
-            [pin(start, ridge=ridge, lift_ridge=max(ridge, 1e-6)) for ridge in (1e-10, 1e-6, 1e-4, 1e-2)]
-            + [pin(start, ridge=1e-4, hidden_ridge=hidden) for hidden in (1e-2, 1.0)]
-        )
+        first = [pin(start, ridge=ridge, lift_ridge=max(ridge, 1e-6)) for ridge in (1e-10, 1e-6, 1e-4, 1e-2)]
+        yield from self._try(first + [pin(start, ridge=1e-4, hidden_ridge=hidden) for hidden in (1e-2, 1.0)])
+        if self._scores[first[0]] > self._scores[self._best()] + WORTH_WIDENING:
+            # The closest fit may have lost only to an instability that a wider overlap cures.
+            yield from self._widen(first[0])
         best = self._best()
         yield from self._try([pin(best, delays=0), pin(best, delays=4), pin(best, noise_factor=10.0)])
         best = self._best()
@@ -67,8 +68,10 @@ class Search:
             keys = [
                 key for key in keys if any(self._scores[c] < self._scores[best] - 0.02 for c in nearby[key])
             ]
-        if self.record.spec.estimator.overlap is None:
-            yield from self._widen()
+        gain = np.inf if self.overlap == 1 else 0.0
+        # Each hop gains much less than the one before, so a modest gain ends the widening.
+        while gain > 3 * WORTH_WIDENING:
+            gain = yield from self._widen(self._best())
         return sorted(self._scores, key=self._cost)
 
     def can_widen(self, overlap: int) -> Program[bool]:
@@ -83,16 +86,17 @@ class Search:
         if (yield Total(np.array([float(states**2 * self.record.folds.replayed.size > HEAVY)])))[0]:
             self._blocks = self._blocks[::2]
 
-    def _widen(self) -> Program[None]:
-        best, gain = self._best(), np.inf
-        # Each hop gains much less than the one before, so a modest gain ends the search.
-        while (
-            gain > 3 * WORTH_WIDENING and self.overlap < WIDEST and (yield from self.can_widen(self.overlap))
-        ):
-            snapshots = yield from self.snapshots(best.lift_level)
-            (wider,) = yield from score(snapshots, [best], self.overlap + 1, self._blocks)
-            if (gain := self._scores[best] - wider) > WORTH_WIDENING:
-                self.overlap, self._scores[best] = self.overlap + 1, wider
+    def _widen(self, settings: Settings) -> Program[float]:
+        """Take one more hop if these settings then clearly beat the best so far. Returns by how much."""
+        free = self.record.spec.estimator.overlap is None and self.overlap < WIDEST
+        if not (free and (yield from self.can_widen(self.overlap))):
+            return 0.0
+        snapshots = yield from self.snapshots(settings.lift_level)
+        (wider,) = yield from score(snapshots, [settings], self.overlap + 1, self._blocks)
+        gain = self._scores[self._best()] - float(wider)
+        if gain > WORTH_WIDENING:
+            self.overlap, self._scores[settings] = self.overlap + 1, float(wider)
+        return gain
 
     def _try(self, candidates: Iterable[Settings]) -> Program[None]:
         """Score those that are new. They share a lift level."""
