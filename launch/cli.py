@@ -16,6 +16,8 @@ COMMANDS = {
     "identify": "Learn the subsystem models from recorded data.",
     "estimate": "Replay recorded data through a model.",
     "run": "Estimate live, from a simulator or a file.",
+    "deploy": "Write files and keys for Compose, Swarm or Kubernetes.",
+    "reproduce": "Run the paper's case studies, and draw its figures and table.",
     "status": "Show the agents of a running system.",
     "health": "Check that a role is alive, as a container's health check.",
     "agent": "Run agents alone, as in a container.",

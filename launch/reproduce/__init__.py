@@ -1,0 +1,1 @@
+"""The paper's two case studies, run again. docs/paper.md says how the paper is read."""

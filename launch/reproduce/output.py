@@ -1,0 +1,78 @@
+"""Write a study's tables, figures and page. No file appears, or is replaced, until all are complete."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+
+from jinja2 import Environment, StrictUndefined
+
+from ...coordinator import report
+from ...coordinator.report.charts import COLORS
+from ...coordinator.run_folder import check_run_destination
+from ...protocol.errors import InputError, RunError
+from . import table
+from .figures import Picture, draw
+from .study import Result
+
+PAGE, TABLE, RUNS = "results.html", "table2.csv", "runs.csv"
+
+_MARK = b'content="koopmesh reproduce"'
+
+
+def check_destination(folder: Path) -> None:
+    """Refuse, before the work, a place that cannot be written or that holds someone else's files."""
+    check_run_destination(folder)
+    taken = [folder / name for name in (PAGE, TABLE, RUNS) if (folder / name).exists()]
+    try:
+        ours = not taken or _MARK in (folder / PAGE).read_bytes()
+    except OSError:
+        ours = False
+    if not ours:
+        raise InputError(
+            f"{taken[0]}: koopmesh reproduce did not write this file, and would replace it. "
+            "Move it, or choose another --out."
+        )
+
+
+def write_results(folder: Path, results: Sequence[Result]) -> None:
+    plants = table.by_plant(results)
+    pictures = [draw(seeds[0]) for seeds in plants]
+    contents = {
+        PAGE: _page(plants, pictures).encode(),
+        TABLE: table.as_csv(table.Row._fields, (row for seeds in plants for row in table.rows(seeds))),
+        RUNS: table.as_csv(table.SeedRow._fields, (row for one in results for row in table.seed_rows(one))),
+        **{picture.file: picture.png for of_plant in pictures for picture in of_plant},
+    }
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".reproduce-", dir=folder) as staging:
+            for name, content in contents.items():
+                Path(staging, name).write_bytes(content)
+            for name in contents:
+                Path(staging, name).replace(folder / name)
+    except OSError as error:
+        raise RunError(
+            f"{folder}: cannot write the results: {error.strerror}. Make room, or choose another --out."
+        ) from None
+
+
+def _page(plants: Sequence[Sequence[Result]], pictures: Sequence[Sequence[Picture]]) -> str:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(error=table.error_text, base64=lambda png: b64encode(png).decode())
+    sections = [
+        {
+            "rows": table.rows(seeds),
+            "samples": seeds[0].samples,
+            "mean_rmse": median(result.mean_rmse for result in seeds),
+            "pictures": of_plant,
+        }
+        for seeds, of_plant in zip(plants, pictures, strict=True)
+    ]
+    template = environment.from_string((files(__package__) / "results.html.jinja").read_text("utf-8"))
+    style = (files(report) / "report.css").read_text("utf-8")
+    return template.render(sections=sections, style=style, colors=COLORS)
