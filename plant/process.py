@@ -21,7 +21,9 @@ LOCKSTEP_LEAD = 64
 
 _SAMPLES_PER_TURN = 32
 _REJOIN_SECONDS = 5.0
+_NOTICE_SECONDS = 0.25
 _LONGEST_CATCH_UP = 1.0
+"""After a longer pause a replay goes on from where it is, rather than flood the agents to catch up."""
 
 
 class StreamingPlant(Member):
@@ -53,17 +55,29 @@ class StreamingPlant(Member):
     def work(self, orders: Orders, now: float) -> float:
         if self.finished or orders.phase is not Phase.RUNNING:
             return math.inf
+        period, live = self._offer.period, self._source.live
+        if self._due is not None and now - self._due > _LONGEST_CATCH_UP and not live:
+            # A pause of this process may have cost it its links, and it learns that only by and by.
+            self._due, self._latest_start = now + _NOTICE_SECONDS, now + _REJOIN_SECONDS
         if self._samples is None:
-            # After a restart the agents have to find this process again. One that is away is not waited for.
             self._latest_start = min(self._latest_start, now + _REJOIN_SECONDS)
-            if now < self._latest_start and not self.publisher.subscribed.issuperset(self._columns):
+        if self._due is not None and now < self._due and not live:
+            return self._due
+        if now < self._latest_start:
+            # The agents have to find this process again. One that is away is not waited for.
+            if not self.publisher.subscribed.issuperset(self._columns):
+                self._due = None
                 return self._latest_start
-            self._samples = self._resume(orders)
-        period = self._offer.period
+            self._latest_start = now
+        if self._samples is None:
+            self._samples = self._resume(orders, now)
         for _ in range(_SAMPLES_PER_TURN):
             if not period and self.number >= orders.written + LOCKSTEP_LEAD:
                 return math.inf
-            if period and self._due is not None and now < self._due:
+            if live:
+                if (wait := live()) > 0:
+                    return now + wait
+            elif self._due is not None and now < self._due:
                 return self._due
             sample = next(self._samples, None)
             if sample is None:
@@ -74,13 +88,16 @@ class StreamingPlant(Member):
                 self._episode = sample.number
             if sample.number >= self._first:
                 self._publish(sample)
-                self._schedule(now)
+                if period:
+                    self._due = (now if self._due is None else self._due) + period
         return now
 
-    def _resume(self, orders: Orders) -> Iterator[Sample]:
+    def _resume(self, orders: Orders, now: float) -> Iterator[Sample]:
         self.number, self._first = orders.received, orders.received + 1
         if self._source.live and orders.period and orders.received != NONE:
-            self._first += int(orders.silence / orders.period)
+            # From the last sample to the next is a whole number of periods. The orders have aged meanwhile.
+            away = orders.silence + now - self._answered + self._source.live()
+            self._first = orders.received + max(round(away / orders.period), 1)
         return self._source.samples(self._first)
 
     def _publish(self, sample: Sample) -> None:
@@ -90,12 +107,6 @@ class StreamingPlant(Member):
         online, truth = values[: self._online], values[self._online :]
         self.backlog.add(number, encode(Tick(number, self.backlog.latest, sample.label or "", online, truth)))
         self.number = number
-
-    def _schedule(self, now: float) -> None:
-        # After a long pause a replay goes on from where it is, rather than flood the agents to catch up.
-        if self._due is None or (now - self._due > _LONGEST_CATCH_UP and not self._source.live):
-            self._due = now
-        self._due += self._offer.period
 
 
 class HistoryPlant(Trader):
