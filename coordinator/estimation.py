@@ -1,10 +1,11 @@
 """The coordinator of an estimation: it merges the results, writes them, and says how the run is doing."""
 
 import logging
+import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,8 @@ class EstimationHub(Hub):
                 self._resume(self._position)
             try:
                 complete = self._stage != "running" or self.run(stopping, pulse)
-                return self._conclude(complete) if self._begun else Outcome(False, self._out)
+                with _pulsing(pulse):
+                    return self._conclude(complete) if self._begun else Outcome(False, self._out)
             except KoopmeshError:
                 if self._begun:
                     with suppress(KoopmeshError):
@@ -217,6 +219,22 @@ class EstimationHub(Hub):
             "plant": status["plant"],
             "agents": status["agents"],
         }
+
+
+@contextmanager
+def _pulsing(pulse: Callable[[], None]) -> Iterator[None]:
+    """A large plant's report can take longer than a health check allows for a turn of the loop."""
+    done = threading.Event()
+
+    def beat() -> None:
+        while not done.wait(1.0):
+            pulse()
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 def _form(offer: Offer) -> tuple[object, ...]:

@@ -107,7 +107,7 @@ class Recorder:
             "lockstep": self._offer.lockstep,
             **_finite(self._traces.scores()),
             "flags": dict(self.flags),
-            "notes": self.notes,
+            "notes": [*self.notes, *self._traces.notes()],
             **facts,
             "agents": {name: {**facts["agents"][name], **t.describe()} for name, t in self.tallies.items()},
         }

@@ -10,7 +10,9 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from tempfile import TemporaryFile
 from time import monotonic
+from typing import IO
 
 from ..protocol.errors import InputError, KoopmeshError, RunError
 from .role import ENVIRONMENT, allow_many_files
@@ -20,6 +22,7 @@ _SHORT_LIFE_SECONDS = 5.0
 _MAX_SHORT_LIVES = 20
 _MEMBER_GRACE_SECONDS = 3.0
 _COORDINATOR_GRACE_SECONDS = 60.0
+_FROZEN_SECONDS, _LEAST_FROZEN_SECONDS = 30.0, 5.0
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +37,19 @@ class Child:
     born: float = field(default=0.0, init=False)
     short_lives: int = field(default=0, init=False)
     last_words: bytes = field(default=b"", init=False)
+    pulse: IO[bytes] | None = field(default=None, init=False)
+    """Its health file. It has no name, so nothing is left behind however the launcher ends."""
+    pulse_ns: int = field(default=0, init=False)
+    silence: float = field(default=0.0, init=False)
+
+    def new_pulse(self) -> int | None:
+        """The descriptor of a health file that has not been touched, if one can be had."""
+        with suppress(OSError):
+            self.pulse = self.pulse or TemporaryFile()  # noqa: SIM115
+            os.utime(self.pulse.fileno(), ns=(0, 0))
+            self.pulse_ns, self.silence = 0, 0.0
+            return self.pulse.fileno()
+        return None
 
     def error(self, code: int) -> KoopmeshError:
         if self.last_words:
@@ -47,7 +63,12 @@ class Child:
 class Supervisor:
     """Runs a coordinator and its members until the coordinator has finished."""
 
-    def __init__(self, coordinator: Child, members: Sequence[Child], restart: bool) -> None:
+    def __init__(
+        self, coordinator: Child, members: Sequence[Child], restart: bool, patience: float | None = None
+    ) -> None:
+        """With `restart`, a child whose loop stands still for `patience` seconds is killed and restarted."""
+        self._patience = max(patience or _FROZEN_SECONDS, _LEAST_FROZEN_SECONDS)
+        self._watched = monotonic()
         self._coordinator, self._members, self._restart = coordinator, members, restart
         self._selector = selectors.DefaultSelector()
         self._due: dict[Child, float] = {}
@@ -68,6 +89,7 @@ class Supervisor:
                 for child, code in self._reap(0 if due else 0.1):
                     if not stop():
                         self._judge(child, code)
+                self._kill_frozen()
         finally:
             self._shut_down(stop)
             exit_on_signal()
@@ -88,9 +110,13 @@ class Supervisor:
             ours, theirs = socket.socketpair()
             with theirs:
                 command = [sys.executable, "-P", "-m", __package__, *child.arguments]
+                descriptors = [theirs.fileno(), *child.descriptors]
+                if self._restart and (pulse := child.new_pulse()) is not None:
+                    command.append(f"--health-file=/dev/fd/{pulse}")
+                    descriptors.append(pulse)
                 child.process = subprocess.Popen(
                     [*command, f"--lifeline={theirs.fileno()}"],
-                    pass_fds=(theirs.fileno(), *child.descriptors),
+                    pass_fds=descriptors,
                     env=self._environment,
                 )
         except OSError as error:
@@ -114,6 +140,23 @@ class Supervisor:
             ended.append((child, child.process.wait()))
             child.process = None
         return ended
+
+    def _kill_frozen(self) -> None:
+        now = monotonic()
+        if now - self._watched < 0.5:
+            return
+        # A pause of the launcher's own, as by Ctrl-Z, is not held against its children.
+        elapsed, self._watched = min(now - self._watched, 1.0), now
+        for child in (self._coordinator, *self._members):
+            # Loading a model or a history takes as long as it takes, and comes before the first pulse.
+            if child.process and child.pulse and (stamp := os.fstat(child.pulse.fileno()).st_mtime_ns):
+                child.silence = child.silence + elapsed if stamp == child.pulse_ns else 0.0
+                child.pulse_ns = stamp
+                if child.silence > self._patience:
+                    child.last_words = (
+                        f"The process of {child.name} has been frozen for {self._patience:g} s.".encode()
+                    )
+                    child.process.kill()
 
     def _judge(self, child: Child, code: int) -> None:
         if code == 0:
@@ -148,3 +191,6 @@ class Supervisor:
                 if child.last_words:
                     self._errors.setdefault(child, child.error(code))
         self._selector.close()
+        for child in graces:
+            if child.pulse:
+                child.pulse.close()
