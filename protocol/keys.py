@@ -49,10 +49,10 @@ def make_keys(folder: Path, services: Mapping[str, Sequence[str]]) -> None:
         for service, roles in services.items():
             path = folder / f"{service}.key"
             if not path.exists():
-                _write_private(path, zmq.curve_keypair()[1] + b"\n")
+                write_private(path, zmq.curve_keypair()[1] + b"\n")
             allowed.update(dict.fromkeys(roles, zmq.curve_public(_read_secret(path)).decode()))
         document = json.dumps({"format": FORMAT, "keys": allowed}, indent=2)
-        _write_private(folder / ALLOW_LIST, document.encode() + b"\n")
+        write_private(folder / ALLOW_LIST, document.encode() + b"\n")
     except OSError as error:
         raise RunError(f"{folder}: cannot write the keys: {error.strerror}.") from None
 
@@ -96,7 +96,8 @@ def _read(path: Path) -> bytes:
         raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path and its owner.") from None
 
 
-def _write_private(path: Path, content: bytes) -> None:
+def write_private(path: Path, content: bytes) -> None:
+    """Replace a file in one step. No one else can read it, not even for a moment."""
     draft = path.with_name(f".{path.name}.new")
     draft.unlink(missing_ok=True)
     with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:

@@ -1,0 +1,114 @@
+"""A deployment's folder. Writing it again keeps the keys and the results, and harms no one else's file."""
+
+import os
+import re
+import shutil
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from hashlib import file_digest
+from pathlib import Path
+
+import tomli_w
+import yaml
+
+from ...protocol.errors import InputError
+from ...protocol.keys import write_private
+from ...protocol.model_file import save_model
+from ...protocol.spec import PlantSpec
+from .compose import Document
+from .names import digest
+from .services import DATA, JOB, MODEL, SPEC, USER, Job
+
+HEADER = "# Written by `koopmesh deploy`, which replaces this file when it is run again.\n"
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+
+# Go's YAML, which Docker and Kubernetes use, takes more words for numbers and truth values than Python's.
+_Dumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[yYnN]$|[0-9][0-9a-fA-Foxb_.+-]*$"), None
+)
+
+
+def as_yaml(*documents: Document) -> str:
+    return yaml.dump_all(documents, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=2**20)
+
+
+def owner() -> tuple[int, int]:
+    """Whom the files belong to. No service runs as root, so root hands them to the image's user."""
+    return (os.getuid(), os.getgid()) if os.getuid() else (USER, USER)
+
+
+def is_ours(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(HEADER)) == HEADER.encode()
+
+
+def check_destination(folder: Path, files: Iterable[str]) -> None:
+    """Refuse to replace what another hand wrote."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: this is a file, and a deployment is a folder. Choose another --out.")
+    marks = {folder / name: folder / name for name in files} | {folder / JOB: folder / JOB / "README"}
+    for path, mark in marks.items():
+        if os.path.lexists(path) and not is_ours(mark):
+            raise InputError(f"{path}: koopmesh deploy did not write this. Move it or choose another --out.")
+
+
+def write_text(path: Path, text: str) -> None:
+    draft = path.with_name(f".{path.name}.new")
+    draft.write_text(HEADER + text, encoding="utf-8")
+    draft.replace(path)
+
+
+def write_job(folder: Path, job: Job, entries: Collection[str]) -> None:
+    """Copy these entries of the job into `folder`, and remove any others."""
+    place = folder / JOB
+    place.mkdir(parents=True, exist_ok=True)
+    write_text(place / "README", "The copies of the spec, the model and the data that the services read.\n")
+    if isinstance(job.subject, PlantSpec):
+        write_text(place / SPEC, tomli_w.dumps(job.subject.document))
+    else:
+        save_model(job.subject, place / MODEL)
+    # A source may itself be one of the earlier copies, so all are copied before any is replaced.
+    drafts = {}
+    for name, source in job.files.items() if DATA in entries else ():
+        (place / name).parent.mkdir(parents=True, exist_ok=True)
+        drafts[place / name] = shutil.copyfile(source, (place / name).with_name(".new"))
+    for path, draft in drafts.items():
+        draft.replace(path)
+    for path in (place / DATA).glob("*/*"):
+        if path not in drafts:
+            path.unlink()
+    hand_over([place, *place.rglob("*")])
+
+
+def job_digest(job: Job) -> str:
+    parts = [job.image, repr(job.subject.document) if isinstance(job.subject, PlantSpec) else job.subject.id]
+    for name, path in job.files.items():
+        with path.open("rb") as file:
+            parts += [name, file_digest(file, "sha256").hexdigest()]
+    return digest(repr(parts).encode())
+
+
+def write_secrets(folder: Path, secrets: Mapping[str, bytes]) -> None:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    for name, content in secrets.items():
+        write_private(folder / name, content)
+    hand_over([folder, *(folder / name for name in secrets)])
+
+
+def make_result_folder(path: Path) -> None:
+    """Docker would make a missing one for root, and the coordinator could not write in it."""
+    if not path.exists():
+        path.mkdir()
+        hand_over([path])
+
+
+def hand_over(paths: Sequence[Path]) -> None:
+    for path in paths if os.getuid() == 0 else ():
+        os.chown(path, *owner(), follow_symlinks=False)

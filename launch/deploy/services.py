@@ -1,0 +1,165 @@
+"""A job as services, whatever is to run them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+
+from ...protocol.address import COORDINATOR_PORT, LOOPBACK, Address
+from ...protocol.keys import ALLOW_LIST
+from ...protocol.messages import COORDINATOR, PLANT, agent_role
+from ...protocol.model import Model
+from ...protocol.plan import plan_agents
+from ...protocol.spec import PlantSpec
+from ..role import ENVIRONMENT
+from .names import label
+from .placement import Placement
+
+USER = 10001
+"""The user and the group of launch/Dockerfile."""
+
+# A service finds job/X of the deployment's folder at /srv/X.
+JOB = "job"
+MODEL, SPEC, DATA = "model", "plant.toml", "data"
+INSIDE = PurePosixPath("/srv")
+OUT, STATE = str(INSIDE / "out"), str(INSIDE / "state")
+SECRETS = PurePosixPath("/run/secrets")
+KEYS = "keys"
+
+ATTEMPTS = 3
+"""Restarts of a job that cannot resume. It begins again each time, so a lasting fault must end it."""
+PROBE_SECONDS = 10
+STARTUP_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Job:
+    """An identification if `subject` is a spec, and an estimation if it is a model."""
+
+    name: str
+    subject: PlantSpec | Model
+    sources: Sequence[str | Path]
+    """A path is a data file; text is a simulator's name or a URL."""
+    image: str
+    paced: bool = False
+    flags: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For PLANT, for COORDINATOR and, under "", for every role."""
+    placement: Placement | None = None
+    port: int = COORDINATOR_PORT
+    http: Address | None = None
+    variables: Sequence[str] = ()
+    """Handed on to the plant."""
+    secrets: Mapping[str, Path] = field(default_factory=dict)
+    """Files for the plant, by the variable that is to hold each one's path."""
+
+    @property
+    def identifies(self) -> bool:
+        return isinstance(self.subject, PlantSpec)
+
+    @property
+    def result(self) -> str:
+        """The name of the coordinator's folder or volume."""
+        return "model" if self.identifies else "run"
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """The data files, by their place in the job's folder. Two may have the same name."""
+        return {_data_place(i, path): path for i, path in enumerate(self.sources) if isinstance(path, Path)}
+
+
+@dataclass(frozen=True)
+class Service:
+    name: str
+    role: str
+    host: str | None
+    arguments: Sequence[str]
+    """Of the `koopmesh` command."""
+    reads: Sequence[str]
+    """Its entries of the job's folder."""
+    secrets: Mapping[str, str]
+    """Its files in the folder of keys, by the variable that gives each one's path."""
+    variables: Sequence[str]
+    checkpoints: bool
+    """It needs a volume at STATE. The coordinator's checkpoint lies with its results."""
+    silence: int
+    """The seconds without a sign of life after which it is unhealthy."""
+
+    @property
+    def health_check(self) -> list[str]:
+        return ["koopmesh", "health", f"--max-age={self.silence}"]
+
+    @property
+    def grace(self) -> int:
+        """Seconds to stop in. The coordinator writes its report."""
+        return 60 if self.role == COORDINATOR else 10
+
+    def environment(self, coordinator: Address, own: Address) -> dict[str, str]:
+        """The addresses are those at which the other services reach the two."""
+        options = {"bind": str(Address("::" if own.is_ipv6 else "0.0.0.0", own.port))}
+        if self.role == COORDINATOR:
+            # For `koopmesh status` in its container.
+            options["coordinator"] = str(Address("::1" if own.is_ipv6 else LOOPBACK, own.port))
+        else:
+            options |= {"advertise": str(own), "coordinator": str(coordinator)}
+        options |= {"state": STATE} if self.checkpoints else {}
+        options["health-file"] = "/tmp/alive"
+        return {
+            **{ENVIRONMENT[option]: value for option, value in options.items()},
+            **{variable: str(SECRETS / file) for variable, file in self.secrets.items()},
+        }
+
+    def environment_by_name(self, port: int) -> dict[str, str]:
+        """On a network where each service has an address of its own, under its name."""
+        return self.environment(Address(COORDINATOR, port), Address(self.name, port))
+
+
+def plan_services(job: Job) -> list[Service]:
+    """The coordinator, the plant, and one service an agent."""
+    if isinstance(job.subject, PlantSpec):
+        agents, entry, flag = list(job.subject.subsystems), SPEC, "--spec"
+    else:
+        agents, entry, flag = [agent.name for agent in plan_agents(job.subject)], MODEL, "--model"
+    shared = [f"{flag}={INSIDE / entry}", *job.flags.get("", ())]
+    sources = [
+        f"--source={INSIDE / _data_place(i, source) if isinstance(source, Path) else source}"
+        for i, source in enumerate(job.sources)
+    ]
+    roles = {
+        COORDINATOR: (COORDINATOR, ["coordinator", f"--out={OUT}"]),
+        PLANT: (PLANT, ["plant", *sources]),
+        **{agent_role(name): (f"agent-{label(name)}", ["agent", f"--name={name}"]) for name in agents},
+    }
+    hosts = job.placement.hosts if job.placement else {}
+    sources_secrets = {variable: secret_file(variable) for variable in job.secrets}
+    return [
+        Service(
+            name=name,
+            role=role,
+            # The centralized method's one agent is no subsystem, so no map places it.
+            host=hosts.get(role, hosts.get(COORDINATOR)),
+            arguments=[*own, *shared, *job.flags.get(role, ())],
+            reads=[entry, DATA] if role == PLANT and job.files else [entry],
+            secrets={
+                ENVIRONMENT["key"]: f"{name}.key",
+                ENVIRONMENT["allow"]: ALLOW_LIST,
+                **(sources_secrets if role == PLANT else {}),
+            },
+            variables=job.variables if role == PLANT else (),
+            checkpoints=job.paced and role not in (COORDINATOR, PLANT),
+            # An identifying agent gives no sign in the middle of a computation.
+            silence=600 if job.identifies else 30,
+        )
+        for role, (name, own) in roles.items()
+    ]
+
+
+def secret_file(variable: str) -> str:
+    return f"{label(variable.lower().replace('_', '-'))}.secret"
+
+
+def _data_place(index: int, path: Path) -> str:
+    return f"{DATA}/{index + 1}/{path.name}"
+
+
+def literal(words: Sequence[str]) -> list[str]:
+    """Compose and Kubernetes both expand what follows a dollar sign, unless it is doubled."""
+    return [word.replace("$", "$$") for word in words]

@@ -1,0 +1,130 @@
+"""The files of each target, and the commands that start them."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...protocol.errors import InputError, RunError
+from ...protocol.keys import make_keys, write_private
+from ...protocol.messages import COORDINATOR, OBSERVER
+from . import compose, folder, images, kubernetes
+from .folder import as_yaml, write_text
+from .services import KEYS, Job, Service, plan_services, secret_file
+
+COMPOSE, STACK, HOSTS = "compose.yaml", "stack.yaml", "hosts"
+
+_IMAGE_FILES = ("Dockerfile", ".dockerignore", "images.yaml")
+_BUILD = "docker compose -f images.yaml build --push"
+
+
+def write_deployment(job: Job, target: str, out: Path) -> list[str]:
+    """Returns the shell commands that start it."""
+    if job.placement is None and target in ("hosts", "swarm"):
+        raise InputError(f"--target {target} needs to know where each subsystem runs. Give --hosts.")
+    if job.placement and target == "compose":
+        raise InputError("--target compose runs on one host. Leave out --hosts, or give --target hosts.")
+    if job.http and job.http.port == job.port:
+        raise InputError(f"Port {job.port} is the coordinator's own. Give another --http.")
+    if job.http and job.http.is_loopback and target == "swarm":
+        raise InputError(
+            "Swarm publishes a port to the whole network, and the dashboard asks for no password. "
+            f"To accept that, give --http 0.0.0.0:{job.http.port}."
+        )
+    write = {"compose": _one_host, "hosts": _several_hosts, "swarm": _swarm, "kubernetes": _kubernetes}
+    try:
+        return [f"cd {shlex.quote(str(out))}", *write[target](job, plan_services(job), out)]
+    except OSError as error:
+        raise RunError(
+            f"{error.filename or out}: cannot write the deployment: {error.strerror}. "
+            "The keys and results there are intact; mend that and run this again."
+        ) from None
+
+
+def _one_host(job: Job, services: Sequence[Service], out: Path) -> list[str]:
+    folder.check_destination(out, [COMPOSE])
+    _write_keys(job, services, out)
+    _write_project(job, services, out, compose.for_one_host(job, services, _owner()))
+    return [_up(job)]
+
+
+def _several_hosts(job: Job, services: Sequence[Service], out: Path) -> list[str]:
+    assert job.placement
+    documents = compose.for_each_host(job, services, job.placement, _owner())
+    for place in (out, *(out / HOSTS / host for host in documents)):
+        folder.check_destination(place, [] if place is out else [COMPOSE])
+    secrets = _write_keys(job, services, out)
+    # A service that has moved leaves no key behind, and a host that has none left starts nothing.
+    for earlier in filter(folder.is_ours, (out / HOSTS).glob(f"*/{COMPOSE}")):
+        document = documents.get(earlier.parent.name)
+        for path in (earlier.parent / KEYS).glob("*"):
+            if path.suffix in (".key", ".secret") and not (document and path.name in document["secrets"]):
+                path.unlink()
+        if not document:
+            earlier.unlink()
+    commands = []
+    for host, document in documents.items():
+        place = out / HOSTS / host
+        folder.write_secrets(place / KEYS, {name: secrets[name] for name in document["secrets"]})
+        _write_project(job, [service for service in services if service.host == host], place, document)
+        commands.append(f"rsync -a {HOSTS}/{host}/ {host}:{job.name}/")
+        commands.append(f"ssh {host} 'cd {job.name} && KOOPMESH_USER=$(stat -c %u:%g {KEYS}) {_up(job)}'")
+    return commands
+
+
+def _swarm(job: Job, services: Sequence[Service], out: Path) -> list[str]:
+    folder.check_destination(out, [STACK, *_IMAGE_FILES])
+    secrets = _write_keys(job, services, out)
+    stack = compose.for_swarm(job, services, _write_images(job, services, out), secrets.__getitem__)
+    write_text(out / STACK, as_yaml(stack))
+    return [_BUILD, f"docker stack deploy --with-registry-auth -c {STACK} {job.name}"]
+
+
+def _kubernetes(job: Job, services: Sequence[Service], out: Path) -> list[str]:
+    folder.check_destination(out, ["storage.yaml", "secrets.yaml", "roles.yaml", *_IMAGE_FILES])
+    secrets = kubernetes.secrets(job, services, _write_keys(job, services, out).__getitem__)
+    write_private(out / "secrets.yaml", (folder.HEADER + as_yaml(*secrets)).encode())
+    write_text(out / "storage.yaml", as_yaml(*kubernetes.storage(job, services)))
+    roles = kubernetes.workloads(job, services, _write_images(job, services, out))
+    write_text(out / "roles.yaml", as_yaml(*roles))
+    commands = [_BUILD, "kubectl apply -f storage.yaml -f secrets.yaml"]
+    if job.variables:
+        values = " ".join(f'--from-literal={name}="${name}"' for name in job.variables)
+        commands.append(f"kubectl -n {job.name} create secret generic {kubernetes.VARIABLES} {values}")
+    # A Job cannot be changed, only made anew.
+    clear = f"kubectl -n {job.name} delete jobs -l app.kubernetes.io/name=koopmesh --cascade=foreground"
+    return [*commands, clear, "kubectl apply -f roles.yaml"]
+
+
+def _write_keys(job: Job, services: Sequence[Service], out: Path) -> dict[str, bytes]:
+    """Returns the content of every service's secrets, by file."""
+    given = {secret_file(variable): path.read_bytes() for variable, path in job.secrets.items()}
+    make_keys(out / KEYS, {"operator": [OBSERVER], **{service.name: [service.role] for service in services}})
+    folder.write_secrets(out / KEYS, given)
+    paths = {out / KEYS / file for service in services for file in service.secrets.values()}
+    folder.hand_over(list(paths))
+    return {path.name: path.read_bytes() for path in paths}
+
+
+def _write_project(job: Job, services: Sequence[Service], place: Path, document: compose.Document) -> None:
+    folder.write_job(place, job, {entry for service in services for entry in service.reads})
+    if any(service.role == COORDINATOR for service in services):
+        folder.make_result_folder(place / job.result)
+    write_text(place / COMPOSE, as_yaml(document))
+
+
+def _write_images(job: Job, services: Sequence[Service], out: Path) -> dict[str, str]:
+    names = images.name_images(job, services, folder.job_digest(job))
+    folder.write_job(out, job, {entry for service in services for entry in service.reads})
+    texts = (images.dockerfile(job, services), images.IGNORED, as_yaml(images.builds(services, names)))
+    for name, text in zip(_IMAGE_FILES, texts, strict=True):
+        write_text(out / name, text)
+    return names
+
+
+def _owner() -> str:
+    return ":".join(map(str, folder.owner()))
+
+
+def _up(job: Job) -> str:
+    # Compose cannot see that a mounted model or allow-list has changed.
+    return f"docker compose -p {job.name} up -d --force-recreate --remove-orphans"
