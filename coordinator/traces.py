@@ -120,6 +120,17 @@ class Traces:
         }
         return scores
 
+    def sums(self) -> list[list[float]]:
+        """All that the scores and the notes are made from."""
+        self._reduce()
+        parts = (self._squares, self._scored, self._banded, self._covered, self._doubtful, self._absurd)
+        return [part.tolist() for part in parts]
+
+    def resume(self, sums: Sequence[Sequence[float]]) -> None:
+        """Go on scoring from earlier `sums`."""
+        self._squares, self._scored, self._banded, self._covered = np.array(sums[:4], dtype=np.float64)
+        self._doubtful, self._absurd = np.array(sums[4:], dtype=np.int64)
+
     def notes(self) -> list[str]:
         """A sentence on each kind of true value that the scores cannot be trusted with."""
         self._reduce()
