@@ -28,9 +28,9 @@ class SensorScreen:
 
     __slots__ = (
         "_bias_limit", "_flags", "_frozen_after", "_limit", "_missing", "accepted", "bias", "innovation",
-        "leaps", "previous", "repeats", "usable", "variance",
+        "leaps", "offset", "previous", "repeats", "usable", "variance",
     )  # fmt: skip
-    MEMORY = ("accepted", "bias", "leaps", "previous", "repeats")
+    MEMORY = ("accepted", "bias", "leaps", "offset", "previous", "repeats")
 
     def __init__(self, name: str, normal: Screening | None, index: int) -> None:
         self._flags = {kind: f"{kind}:{name}" for kind in ("spike", "frozen", "outside", "bias", "missing")}
@@ -44,7 +44,7 @@ class SensorScreen:
 
     def reset(self) -> None:
         self.accepted = self.previous = self.innovation = math.nan
-        self.bias = self.leaps = self.repeats = 0.0
+        self.bias = self.offset = self.leaps = self.repeats = 0.0
         self.usable = False
 
     def judge(self, value: float, predicted: float, extra_variance: float) -> str | None:
@@ -56,13 +56,14 @@ class SensorScreen:
         self.previous = value
         innovation, outside = value - predicted, abs(value - 0.5) - 0.5
         limit = self._limit + 25 * extra_variance
-        if (innovation * innovation > limit or self.leaps or outside > FAR) and self._is_spike(
-            value, innovation * innovation > limit, outside
-        ):
+        # Under a lasting bias every innovation is large, and only a change in it is a surprise.
+        surprising = innovation * innovation > limit and abs(innovation - self.offset) > math.sqrt(limit)
+        if (surprising or self.leaps or outside > FAR) and self._is_spike(value, surprising, outside):
             return self._flags["spike"]
         if self.repeats >= self._frozen_after:
             return self._flags["frozen"]
-        self.usable, self.innovation, self.accepted = True, innovation, value
+        self.usable, self.accepted = True, value
+        self.innovation = self.offset = innovation
         # The first innovations after a start or an outage are large through no fault of the plant.
         self.bias += (innovation * self.variance / (self.variance + extra_variance) - self.bias) / BIAS_MEMORY
         if outside > OUTSIDE:

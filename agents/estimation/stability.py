@@ -32,7 +32,7 @@ def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Pr
     vector = yield from _evolve(estimator, partners, vector, estimator.horizon + 16)
     for power in POWERS:
         radius, doubt, vector = yield from _arnoldi(estimator, partners, vector, power)
-        # An unconverged value tends to overshoot, so after a closer look only one near or above 1 is doubted.
+        # An unconverged value tends to overshoot, so after a closer look one well below 1 stands.
         if abs(radius - 1) > 3 * doubt or (power > POWERS[0] and radius < 1 - 1e-4):
             break
     return radius
