@@ -12,6 +12,9 @@ from ..protocol.spec import PlantSpec
 BAND_95 = 1.959964
 """Half the width of the 95% band, in standard deviations."""
 
+TRUTH_NOTE = "True values of"
+"""How each of `Traces.notes` begins."""
+
 _BLOCK_CELLS = 2**17
 _KEPT_CELLS = 2**22
 _KEPT_ROWS = 1000
@@ -142,7 +145,7 @@ class Traces:
             if found := [f"{self._states[i]} ({counts[i]:,})" for i in np.flatnonzero(counts)]:
                 names = ", ".join(found[:6]) + (f" and {len(found) - 6} more" if found[6:] else "")
                 notes.append(
-                    f"True values of {names} lie over {ranges:g} training ranges from both the training data "
+                    f"{TRUTH_NOTE} {names} lie over {ranges:g} training ranges from both the training data "
                     f"and the estimate. {fate}. If they mark missing data, give --data missing=VALUE."
                 )
         return notes

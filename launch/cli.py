@@ -1,6 +1,5 @@
 """The `koopmesh` command. Each subcommand is imported only when it is used, so that start-up stays short."""
 
-import logging
 import os
 import sys
 from importlib import import_module
@@ -8,14 +7,17 @@ from importlib import import_module
 import click
 
 from ..protocol.errors import InputError, KoopmeshError
+from ..protocol.secrets import refuse_credentials
+from . import logs
 
 COMMANDS = {
     "demo": "Simulate a plant, learn it, estimate it and write a report.",
     "simulate": "Write a simulated plant's spec and data.",
-    "init": "Draft a plant spec from recorded data.",
-    "identify": "Learn the subsystem models from recorded data.",
-    "estimate": "Replay recorded data through a model.",
-    "run": "Estimate live, from a simulator or a file.",
+    "init": "Step 1 for your own plant: draft its spec from recorded data.",
+    "identify": "Step 2: learn the subsystem models from recorded data.",
+    "estimate": "Step 3: replay recorded data through the model.",
+    "run": "Estimate live, from OPC UA, MQTT, a simulator or a file.",
+    "serve": "Serve a simulated plant over OPC UA or MQTT.",
     "deploy": "Write files and keys for Compose, Swarm or Kubernetes.",
     "reproduce": "Run the paper's case studies, and draw its figures and table.",
     "status": "Show the agents of a running system.",
@@ -54,18 +56,27 @@ class _LazyGroup(click.Group):
     cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
 )
 @click.version_option(package_name="koopmesh")
-def cli() -> None:
+@click.option(
+    "--log-format",
+    type=click.Choice(["text", "json"]),
+    default="text",
+    envvar=logs.VARIABLE,
+    show_envvar=True,
+    help="How every process writes its log.",
+)
+@click.pass_context
+def cli(context: click.Context, log_format: str) -> None:
     """Learn Koopman subsystem models from plant history, and estimate hidden states by distributed MHE."""
+    logs.choose_format(log_format, context.invoked_subcommand)
 
 
 def main() -> None:
     # The matrices are small and the parallelism is between processes. BLAS reads these when numpy loads.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
-    log = logging.getLogger("koopmesh")
-    log.addHandler(logging.StreamHandler())
-    log.setLevel(logging.INFO)
+    logs.start_logging()
     try:
+        refuse_credentials(sys.argv[1:])
         cli(prog_name="koopmesh")
     except KoopmeshError as error:
-        click.echo(f"Error: {error}", err=True)
+        logs.log_error(error)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,14 +1,18 @@
 """The last words of a job, wherever it ran."""
 
+import logging
 from pathlib import Path
 
 import click
 
 from ..coordinator.assessment import describe_model
 from ..coordinator.outcome import Outcome
+from ..coordinator.traces import TRUTH_NOTE
 from ..protocol.model import Model
 from ..protocol.plan import plan_agents
 from .signals import StopRequest
+
+log = logging.getLogger(__name__)
 
 
 def close_identification(model: Model, out: Path) -> None:
@@ -18,6 +22,10 @@ def close_identification(model: Model, out: Path) -> None:
 def close_estimation(model: Model, outcome: Outcome, stop: StopRequest) -> None:
     if outcome.rows:
         click.echo(outcome.describe(plan_agents(model)))
+    # The source's own notes were logged at the start.
+    for note in (outcome.summary or {}).get("notes", ()):
+        if note.startswith(TRUTH_NOTE):
+            log.warning("%s", note)
     outcome.check()
     if not outcome.complete:
         stop.exit()

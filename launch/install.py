@@ -16,7 +16,10 @@ def install(root: Path, wanted: str, extra: str) -> None:
     usable = python.exists() and _holds(home, str(root))
     if usable and _holds(stamps[-1], wanted):
         return
-    print(f"Installing koopmesh into {venv}. This is needed only once.", flush=True)
+    print(
+        f"Installing koopmesh{f'[{extra}]' if extra else ''} into {venv}. This is needed only once.",
+        flush=True,
+    )
     if not usable:
         clear = ["--clear"] if home.exists() else []
         subprocess.run([sys.executable, "-m", "venv", *clear, venv], check=True)

@@ -13,9 +13,13 @@ from ..protocol.messages import agent_role
 from ..protocol.model_file import check_model_destination
 from ..protocol.plan import plan_agents
 from ..protocol.spec_file import load_spec
-from .models import open_model
-from .options import EstimatorOptions, LocalOptions, PaceOptions, SimulatorOptions
+from .models import open_model, with_settings
+from .options import EstimatorOptions, LocalOptions, OutputOptions, PaceOptions, SimulatorOptions, SpecOptions
+from .outputs import verify_publishing
+from .sources import verify_source
 from .supervisor import Child, Supervisor
+
+_AS_IN_THE_MODEL, _FOLDER_ONLY = SpecOptions(), OutputOptions()
 
 
 def identify_locally(spec: Path, data: Sequence[Path], out: Path, local: LocalOptions) -> None:
@@ -32,14 +36,21 @@ def estimate_locally(
     simulator: SimulatorOptions,
     pace: PaceOptions,
     local: LocalOptions,
+    settings: SpecOptions = _AS_IN_THE_MODEL,
+    outputs: OutputOptions = _FOLDER_ONLY,
 ) -> None:
-    agents = [agent.name for agent in plan_agents(open_model(model, estimator, check=True))]
+    opened = with_settings(open_model(model, estimator, check=True), settings)
+    agents = [agent.name for agent in plan_agents(opened)]
     check_run_destination(out)
+    names = [_as_file(source) if isinstance(source, Path) else source for source in sources]
+    verify_source(opened, names, pace)
+    verify_publishing(opened, outputs)
     state = out / CHECKPOINTS / os.urandom(8).hex()
     shared = [f"--model={model}", f"--state={state}", *estimator.flags()]
-    plant = [f"--source={_as_file(source) if isinstance(source, Path) else source}" for source in sources]
+    plant = [*(f"--source={name}" for name in names), *simulator.flags(), *pace.flags(), *settings.flags()]
+    coordinator = [*outputs.flags(), *SpecOptions(tags=settings.tags).flags()]
     try:
-        _launch(agents, shared, [*plant, *simulator.flags(), *pace.flags()], out, local, restart=pace.paced)
+        _launch(agents, shared, plant, out, local, coordinator, restart=pace.paced)
     finally:
         shutil.rmtree(state, ignore_errors=True)
         with suppress(OSError):
@@ -57,6 +68,7 @@ def _launch(
     plant: list[str],
     out: Path,
     local: LocalOptions,
+    outputs: Sequence[str] = (),
     restart: bool = False,
 ) -> None:
     # The launcher holds the coordinator's port, so no other run can take it, not even during a restart.
@@ -71,5 +83,5 @@ def _launch(
             names = agents[start : start + local.agents_per_process]
             title = agent_role(names[0]) + (f" and {len(names) - 1} more" if names[1:] else "")
             members.append(Child(title, ["agent", *(f"--name={name}" for name in names), *shared]))
-        coordinator = Child("the coordinator", ["coordinator", *own, *shared], [listener.fileno()])
-        Supervisor(coordinator, members, restart).run()
+        coordinator = Child("the coordinator", ["coordinator", *own, *outputs, *shared], [listener.fileno()])
+        Supervisor(coordinator, members, restart, local.patience).run()

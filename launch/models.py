@@ -1,11 +1,15 @@
 """A stored model, as every role of a run sees it."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from ..agents.estimation import check_stability, configure
+from ..protocol.data_options import data_keys, parse_data_options
 from ..protocol.model import Model
 from ..protocol.model_file import load_model
-from .options import EstimatorOptions
+from ..protocol.section import Section
+from ..protocol.spec_file import load_tags
+from .options import EstimatorOptions, SpecOptions
 
 
 def open_model(folder: Path, estimator: EstimatorOptions, check: bool = False) -> Model:
@@ -14,3 +18,14 @@ def open_model(folder: Path, estimator: EstimatorOptions, check: bool = False) -
     if check:
         check_stability(model)
     return model
+
+
+def with_settings(model: Model, settings: SpecOptions) -> Model:
+    """They change no estimator, so the model keeps its identity, and a role without them still belongs."""
+    spec = model.spec
+    if settings.data:
+        keys = {**spec.document.get("data", {}), **data_keys(settings.data)}
+        spec = replace(spec, data=parse_data_options(Section({"data": keys}, "--data")))
+    if settings.tags:
+        spec = replace(spec, tags=load_tags(settings.tags, spec))
+    return replace(model, spec=spec)

@@ -41,7 +41,8 @@ class Group:
         given = {f.name.replace("_", "-"): getattr(self, f.name) for f in fields(self)}
         return [
             f"--{name}" if value is True else f"--{name}={value}"
-            for name, value in given.items()
+            for name, values in given.items()
+            for value in (values if isinstance(values, tuple) else [values])
             if value is not None and value is not False
         ]
 
@@ -52,7 +53,7 @@ def group(parameter: str, kind: type[Group], *options: Decorator) -> Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(command)
         def gathered(**given: Any) -> Any:
-            value = kind(**{f.name: given.pop(f.name) for f in fields(kind)})
+            value = kind(**{f.name: given.pop(f.name) for f in fields(kind) if f.name in given})
             return command(**given, **{parameter: value})
 
         decorated: Callable[..., Any] = gathered
@@ -159,6 +160,51 @@ local_options = group(
     patience_option,
 )
 
+
+@dataclass(frozen=True)
+class SpecOptions(Group):
+    """What replaces the parts of a model's spec that say where its columns come from."""
+
+    data: tuple[str, ...] = ()
+    tags: Path | None = None
+
+
+_data = click.option(
+    "--data", multiple=True, metavar="KEY=VALUE", help="Set a key of the spec's [data] table. Repeatable."
+)
+_tags = click.option(
+    "--tags", type=PATH, metavar="PLANT.toml", help="Take the tag mapping from here.  [default: the model's]"
+)
+data_options = group("settings", SpecOptions, _data)
+tags_options = group("settings", SpecOptions, _tags)
+spec_options = group("settings", SpecOptions, _data, _tags)
+
+
+@dataclass(frozen=True)
+class OutputOptions(Group):
+    http: str | None = None
+    serve_opcua: str | None = None
+    publish: tuple[str, ...] = ()
+    record: Path | None = None
+
+
+http_option = click.option(
+    "--http", metavar="[HOST:]PORT", help="Serve the dashboard, on loopback by default."
+)
+output_options = group(
+    "outputs",
+    OutputOptions,
+    http_option,
+    click.option("--serve-opcua", metavar="[HOST:]PORT", help="Serve the estimates as OPC UA nodes."),
+    click.option(
+        "--publish",
+        multiple=True,
+        metavar="URL",
+        help="Send the estimates to this MQTT broker or OPC UA server.",
+    ),
+    click.option("--record", type=PATH, metavar="FILE", help="Append the samples to a CSV, for a replay."),
+)
+
 in_process_option = click.option("--in-process", is_flag=True, help="Do it all in this one process.")
 
 source_option = click.option(
@@ -167,5 +213,5 @@ source_option = click.option(
     required=True,
     multiple=True,
     metavar="SOURCE",
-    help="cstr, soil, chain, or a data file. Repeat it for several files.",
+    help="opc.tcp://…, mqtt://…, mqtts://…, cstr, soil, chain, or a data file. Repeat it for several files.",
 )

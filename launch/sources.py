@@ -1,12 +1,17 @@
 """From the words after --source to samples. A new kind of source gets a branch in `open_source`."""
 
+import atexit
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
+from ..plant.live import connect_live, live_source
 from ..plant.simulators import SIMULATORS, Simulator, make_simulator
 from ..plant.source import Source, first_rows, known_states, table_source
 from ..protocol.errors import DataError, InputError
+from ..protocol.external.endpoint import Endpoint
 from ..protocol.messages import Offer
 from ..protocol.model import Model
 from ..protocol.spec import PlantSpec
@@ -16,19 +21,36 @@ from .options import PaceOptions, SimulatorOptions
 _SHORTEST_DEADLINE, _LONGEST_DEADLINE = 0.25, 5.0
 
 
-def open_source(model: Model, names: Sequence[str], simulator: SimulatorOptions, pace: PaceOptions) -> Source:
+def open_source(
+    model: Model, names: Sequence[str], simulator: SimulatorOptions, pace: PaceOptions, strict: bool = True
+) -> Source:
+    """`strict` raises if a live source refuses the first attempt. One that is away is always tried again."""
     if len(names) == 1 and names[0] in SIMULATORS:
         return _simulated(model, names[0], open_simulator(names[0], simulator), pace)
+    endpoint = _endpoint(names)
     if simulator.flags():
         option = simulator.flags()[0].partition("=")[0]
         raise InputError(f"{option} applies to a simulator ({', '.join(SIMULATORS)}), not to {names[0]}.")
-    for name in names:
-        if "://" in name:
-            raise InputError(
-                f"--source cannot be {name.partition('://')[0]}://…. "
-                f"Give a file, or one of {', '.join(SIMULATORS)}."
-            )
-    return open_files(model, [Path(name) for name in names], pace.samples)
+    if endpoint is None:
+        return open_files(model, [Path(name) for name in names], pace.samples)
+    feed, link = connect_live(model.spec, endpoint, _live_period(model, pace))
+    link.watch(strict)
+    atexit.register(link.close)
+    source = live_source(model.spec, feed, pace.samples)
+    if model.period and not math.isclose(feed.period, model.period, rel_tol=1e-3):
+        note = (
+            f"{endpoint} is sampled every {feed.period:g} s, and the model steps by {model.period:g} s. "
+            "The estimates are right only if this is a simulator that runs at that pace."
+        )
+        return replace(source, notes=(note,))
+    return source
+
+
+def verify_source(model: Model, names: Sequence[str], pace: PaceOptions) -> None:
+    """Connect to a live source once, so that a mistake is an error now and not a warning for ever."""
+    if endpoint := _endpoint(names):
+        with closing(connect_live(model.spec, endpoint, _live_period(model, pace))[1]) as link:
+            link.verify()
 
 
 def open_files(model: Model, paths: Sequence[Path], rows: int | None = None) -> Source:
@@ -54,13 +76,36 @@ def read_training_data(spec: PlantSpec, paths: Sequence[Path]) -> Table:
 def make_offer(model: Model, source: Source, pace: PaceOptions) -> Offer:
     if not pace.paced:
         return source.offer()
-    period = pace.period or (source.period or model.period or 0) / (pace.speed or 1)
-    if not 0 < period < math.inf:
-        raise InputError(
-            "Neither the source nor the model has a sampling period. Give --period or --lockstep."
-        )
+    period = (
+        source.period if source.live and source.period else _wall_period(source.period or model.period, pace)
+    )
     # The floor keeps a busy machine's hiccups from counting as faults when the period is very short.
     return source.offer(period, pace.deadline or min(max(period / 2, _SHORTEST_DEADLINE), _LONGEST_DEADLINE))
+
+
+def _wall_period(own: float | None, pace: PaceOptions) -> float:
+    period = pace.period or (own or 0) / (pace.speed or 1)
+    if not 0 < period < math.inf:
+        raise InputError(
+            "Neither the source nor the model has a sampling period. Give --period, or --lockstep for a file."
+        )
+    return period
+
+
+def _live_period(model: Model, pace: PaceOptions) -> float:
+    if not pace.paced:
+        raise InputError(
+            "A live plant does not wait, so it cannot run in lockstep. Give it a --period, or none."
+        )
+    return _wall_period(model.period, pace)
+
+
+def _endpoint(names: Sequence[str]) -> Endpoint | None:
+    if not any("://" in name for name in names):
+        return None
+    if len(names) > 1:
+        raise InputError("A run reads from one server or broker. Give --source once.")
+    return Endpoint.parse(names[0], "--source")
 
 
 def _read(

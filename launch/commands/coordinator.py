@@ -5,7 +5,16 @@ from pathlib import Path
 import click
 
 from ...protocol.address import COORDINATOR_PORT
-from ..options import PATH, EstimatorOptions, estimator_options, patience_option
+from ..options import (
+    PATH,
+    EstimatorOptions,
+    OutputOptions,
+    SpecOptions,
+    estimator_options,
+    output_options,
+    patience_option,
+    tags_options,
+)
 from ..role import Access, Role, role_options
 from ..signals import StopRequest
 
@@ -14,12 +23,16 @@ from ..signals import StopRequest
 @click.option(
     "--out", required=True, type=PATH, metavar="DIR", help="The folder for the run, or for the model."
 )
+@output_options
+@tags_options
 @role_options
 @patience_option
 @estimator_options
 @click.option("--listener", type=int, hidden=True)
 def coordinator(
     out: Path,
+    outputs: OutputOptions,
+    settings: SpecOptions,
     role: Role,
     access: Access,
     patience: float | None,
@@ -39,22 +52,23 @@ def coordinator(
     from ...protocol.spec_file import load_spec
     from ...protocol.transport import Transport
     from ..closing import close_estimation, close_identification
-    from ..models import open_model
+    from ..models import open_model, with_settings
+    from ..outputs import open_outputs
 
+    if role.spec and outputs.flags():
+        raise click.UsageError(
+            f"{outputs.flags()[0].partition('=')[0]} goes with --model, and not with --spec."
+        )
     with role.playing(access, [], COORDINATOR_PORT) as network, Transport(network) as transport:
         if role.model:
-            # A local launcher has made the check already.
-            model = open_model(role.model, estimator, check=role.lifeline is None)
+            # A local launcher has made the checks already.
+            check = role.lifeline is None
+            model = with_settings(open_model(role.model, estimator, check), settings)
             check_run_destination(out)
+            observers = [ProgressBar(), *open_outputs(model, outputs, strict=check)]
             state, stop = role.state or out / CHECKPOINTS, StopRequest()
             hub = EstimationHub(
-                transport,
-                model,
-                out,
-                state,
-                patience=patience,
-                descriptor=listener,
-                observers=[ProgressBar()],
+                transport, model, out, state, patience=patience, descriptor=listener, observers=observers
             )
             close_estimation(model, hub.conduct(stop, role.pulse), stop)
         elif role.spec:

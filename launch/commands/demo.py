@@ -1,5 +1,6 @@
 """`koopmesh demo`: the whole job on a simulated plant."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,13 +10,19 @@ from ..options import (
     PATH,
     EstimatorOptions,
     LocalOptions,
+    OutputOptions,
     PaceOptions,
     SimulatorOptions,
     estimator_options,
+    http_option,
     local_options,
     pace_options,
     simulator_options,
 )
+
+_WATCHABLE_PERIOD = 0.25
+
+log = logging.getLogger(__name__)
 
 
 @click.command()
@@ -23,6 +30,7 @@ from ..options import (
 @click.option(
     "--out", type=PATH, metavar="DIR", help="The folder for it all.  [default: koopmesh-demo-PLANT]"
 )
+@http_option
 @simulator_options
 @pace_options
 @estimator_options
@@ -30,6 +38,7 @@ from ..options import (
 def demo(
     plant: str,
     out: Path | None,
+    http: str | None,
     simulator: SimulatorOptions,
     pace: PaceOptions,
     estimator: EstimatorOptions,
@@ -38,15 +47,20 @@ def demo(
     """Simulate a plant, learn it, estimate it and write a report.
 
     DIR gets the history in data/, the model in model/, and the run's own files. The test data is streamed in
-    lockstep, unless --period or --speed is given.
+    lockstep, unless --period or --speed is given. With --http it goes at four samples a second.
     """
     from ...coordinator.run_folder import check_run_destination
     from ...plant.simulators import write_datasets
     from ...protocol.model_file import check_model_destination
     from ..local import estimate_locally, identify_locally
+    from ..outputs import check_dashboard
     from ..sources import open_simulator
 
     simulated = open_simulator(plant, simulator)
+    if http:
+        check_dashboard(http)
+        if pace.period is None and pace.speed is None and not pace.lockstep:
+            pace = replace(pace, period=_WATCHABLE_PERIOD)
     unpaced = pace.period is None and pace.speed is None
     pace = replace(pace, lockstep=unpaced, samples=pace.samples or simulated.test_samples)
     out = out or Path(f"koopmesh-demo-{plant}")
@@ -54,9 +68,9 @@ def demo(
     check_run_destination(out)
     check_model_destination(model)
 
-    click.echo(f"Simulating the {simulated.spec.name}.", err=True)
+    log.info("Simulating the %s.", simulated.spec.name)
     rows = len(write_datasets(simulated, data).train)
-    click.echo(f"Identifying {len(simulated.spec.subsystems)} subsystems from {rows:,} samples.", err=True)
+    log.info("Identifying %d subsystems from %s samples.", len(simulated.spec.subsystems), f"{rows:,}")
     identify_locally(data / "plant.toml", [data / "train.csv"], model, local)
-    click.echo(f"Estimating {len(simulated.spec.states)} states over {pace.samples:,} new samples.", err=True)
-    estimate_locally(model, [plant], out, estimator, simulator, pace, local)
+    log.info("Estimating %d states over %s new samples.", len(simulated.spec.states), f"{pace.samples:,}")
+    estimate_locally(model, [plant], out, estimator, simulator, pace, local, outputs=OutputOptions(http=http))

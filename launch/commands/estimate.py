@@ -10,6 +10,8 @@ from ..options import (
     LocalOptions,
     PaceOptions,
     SimulatorOptions,
+    SpecOptions,
+    data_options,
     estimator_options,
     in_process_option,
     local_options,
@@ -18,15 +20,17 @@ from ..options import (
 
 @click.command()
 @click.argument("model", type=PATH)
-@click.argument("data", type=PATH, nargs=-1, required=True)
+@click.argument("files", metavar="DATA...", type=PATH, nargs=-1, required=True)
 @click.option("--out", required=True, type=PATH, metavar="RUN", help="The folder for the results.")
+@data_options
 @estimator_options
 @in_process_option
 @local_options
 def estimate(
     model: Path,
-    data: tuple[Path, ...],
+    files: tuple[Path, ...],
     out: Path,
+    settings: SpecOptions,
     estimator: EstimatorOptions,
     in_process: bool,
     local: LocalOptions,
@@ -37,12 +41,13 @@ def estimate(
     """
     if in_process:
         from ..closing import close_estimation
-        from ..models import open_model
+        from ..models import open_model, with_settings
         from ..single import estimate_here
 
-        opened = open_model(model, estimator, check=True)
-        close_estimation(opened, *estimate_here(opened, data, out))
+        opened = with_settings(open_model(model, estimator, check=True), settings)
+        close_estimation(opened, *estimate_here(opened, files, out))
     else:
         from ..local import estimate_locally
 
-        estimate_locally(model, data, out, estimator, SimulatorOptions(), PaceOptions(lockstep=True), local)
+        pace = PaceOptions(lockstep=True)
+        estimate_locally(model, files, out, estimator, SimulatorOptions(), pace, local, settings)

@@ -8,22 +8,26 @@ from ..options import (
     EstimatorOptions,
     PaceOptions,
     SimulatorOptions,
+    SpecOptions,
     estimator_options,
     pace_options,
     simulator_options,
     source_option,
+    spec_options,
 )
 from ..role import Access, Role, role_options
 
 
 @click.command()
 @source_option
+@spec_options
 @role_options
 @pace_options
 @simulator_options
 @estimator_options
 def plant(
     sources: tuple[str, ...],
+    settings: SpecOptions,
     role: Role,
     access: Access,
     pace: PaceOptions,
@@ -40,14 +44,17 @@ def plant(
     from ...protocol.messages import PLANT
     from ...protocol.plan import plan_agents
     from ...protocol.spec_file import load_spec
-    from ..models import open_model
+    from ..models import open_model, with_settings
     from ..sources import make_offer, open_source, read_training_data
 
+    if role.spec and settings.flags():
+        raise click.UsageError("--data and --tags go with --model. With --spec, put them in the spec.")
     with role.playing(access, [PLANT]) as network:
         if role.model:
-            model = open_model(role.model, estimator)
-            plan, source = plan_agents(model), open_source(model, sources, simulator, pace)
-            offer = make_offer(model, source, pace)
+            model = with_settings(open_model(role.model, estimator), settings)
+            # A local launcher has tried a live source already.
+            source = open_source(model, sources, simulator, pace, strict=role.lifeline is None)
+            plan, offer = plan_agents(model), make_offer(model, source, pace)
             serve(
                 network, lambda transport: [StreamingPlant(transport, model, plan, source, offer)], role.pulse
             )

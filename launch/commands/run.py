@@ -8,13 +8,17 @@ from ..options import (
     PATH,
     EstimatorOptions,
     LocalOptions,
+    OutputOptions,
     PaceOptions,
     SimulatorOptions,
+    SpecOptions,
     estimator_options,
     local_options,
+    output_options,
     pace_options,
     simulator_options,
     source_option,
+    spec_options,
 )
 
 
@@ -22,6 +26,8 @@ from ..options import (
 @click.argument("model", type=PATH)
 @source_option
 @click.option("--out", required=True, type=PATH, metavar="RUN", help="The folder for the results.")
+@spec_options
+@output_options
 @pace_options
 @simulator_options
 @estimator_options
@@ -30,6 +36,8 @@ def run(
     model: Path,
     sources: tuple[str, ...],
     out: Path,
+    settings: SpecOptions,
+    outputs: OutputOptions,
     pace: PaceOptions,
     simulator: SimulatorOptions,
     estimator: EstimatorOptions,
@@ -38,8 +46,9 @@ def run(
     """Estimate live, until the source ends or you press Ctrl-C.
 
     Samples come at the plant's sampling period unless an option says otherwise. A late neighbour is
-    predicted, and a process that dies is restarted.
+    predicted, and a process that dies is restarted. Passwords and certificates come from
+    variables such as KOOPMESH_OPCUA_PASSWORD: see docs/connect.md.
     """
     from ..local import estimate_locally
 
-    estimate_locally(model, sources, out, estimator, simulator, pace, local)
+    estimate_locally(model, sources, out, estimator, simulator, pace, local, settings, outputs)

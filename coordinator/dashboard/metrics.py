@@ -1,0 +1,76 @@
+"""A run's counts in Prometheus's terms."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import accumulate
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ...protocol.model import Model
+from ...protocol.plan import plan_agents
+from ..merger import Row
+from ..observer import Observer
+from .board import Board, dropped
+
+_BOUNDS_NS = [round(step * 10**power) for power in range(4, 9) for step in (1, 2.5, 5)] + [10**9]
+_COUNTS = {
+    "missed_deadlines": "Samples that an agent finished after the deadline.",
+    "degraded_samples": "Samples in which an agent had to predict a neighbour.",
+    "absent_samples": "Rows written without an agent's estimate.",
+    "constrained_steps": "Samples in which a bound was active.",
+    "restarts": "Restarts of an agent's process.",
+}
+
+
+class Metrics(Observer, Collector):
+    def __init__(self, model: Model, board: Board) -> None:
+        self._board = board
+        self._agents = [agent.name for agent in plan_agents(model)]
+        self._buckets = [[0] * (len(_BOUNDS_NS) + 1) for _ in self._agents]
+        self._total_ns = [0] * len(self._agents)
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+
+    def row(self, row: Row) -> None:
+        for i, result in enumerate(row.results):
+            if result:
+                self._buckets[i][bisect_left(_BOUNDS_NS, result.step_ns)] += 1
+                self._total_ns[i] += result.step_ns
+
+    def text(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._board.last_status
+        agents = status.get("agents", {})
+        steps = HistogramMetricFamily(
+            "koopmesh_step_seconds", "An agent's work for a sample.", labels=["agent"]
+        )
+        bounds = [*(str(bound / 1e9) for bound in _BOUNDS_NS), "+Inf"]
+        for name, buckets, total in zip(self._agents, self._buckets, self._total_ns, strict=True):
+            steps.add_metric([name], list(zip(bounds, accumulate(buckets), strict=True)), total / 1e9)
+        yield steps
+        for key, meaning in _COUNTS.items():
+            counter = CounterMetricFamily(f"koopmesh_{key}", meaning, labels=["agent"])
+            for name, agent in agents.items():
+                counter.add_metric([name], agent.get(key, 0))
+            yield counter
+        drops = CounterMetricFamily(
+            "koopmesh_dropped_messages", "Messages dropped.", labels=["role", "reason"]
+        )
+        for role, reason, count in dropped(status):
+            drops.add_metric([role, reason], count)
+        yield drops
+        up = GaugeMetricFamily("koopmesh_agent_up", "1 while an agent is estimating.", labels=["agent"])
+        lag = GaugeMetricFamily(
+            "koopmesh_lag_samples", "How far an agent trails the plant.", labels=["agent"]
+        )
+        for name, agent in agents.items():
+            up.add_metric([name], agent["state"] in ("running", "degraded"))
+            lag.add_metric([name], agent.get("lag", 0))
+        yield from (up, lag)
+        yield CounterMetricFamily("koopmesh_rows", "Rows of estimates.", status.get("samples", 0))
+        missing = len(self._board.readings_missing())
+        yield GaugeMetricFamily("koopmesh_missing_readings", "Sensors and inputs that fail to read.", missing)

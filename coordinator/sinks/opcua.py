@@ -1,0 +1,157 @@
+"""Estimates as OPC UA values: on koopmesh's own server, or written to the nodes that the user has named."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Mapping
+
+from asyncua import Client, ua
+
+from ...protocol.errors import SpecError
+from ...protocol.external.endpoint import RETRY_SECONDS, Endpoint
+from ...protocol.external.opcua import BATCH, Refusal, Session, parse_node, read_all
+from ...protocol.external.opcua_server import ServerSettings, Update, Variable, VariableServer
+from ...protocol.model import Model
+from ..merger import Row
+from ..observer import Observer
+from ..snapshot import BAD, GOOD, UNCERTAIN, Unpacker, moment_of
+from .relay import Relay
+
+_STATUS = {GOOD: ua.StatusCodes.Good, UNCERTAIN: ua.StatusCodes.Uncertain, BAD: ua.StatusCodes.BadNoData}
+_REALS = {ua.NodeId(ua.Int32(kind.value)): kind for kind in (ua.VariantType.Float, ua.VariantType.Double)}
+_POLL_SECONDS = 0.01
+
+log = logging.getLogger(__name__)
+
+
+class EstimateServer(Relay):
+    def __init__(self, model: Model, settings: ServerSettings) -> None:
+        self._unpacker, text = Unpacker(model), ua.VariantType.String
+        variables = {}
+        for state in self._unpacker.states:
+            variables[f"estimate/{state}"] = Variable("Estimates", state)
+            variables[f"std/{state}"] = Variable("Standard deviations", state)
+            variables[f"quality/{state}"] = Variable("Quality", state, text)
+        variables |= {"time": Variable("Run", "time", text), "flags": Variable("Run", "flags", text)}
+        self._server = VariableServer(settings, "urn:koopmesh:estimates", variables)
+        log.info("Estimates are served at %s.", self._server.url)
+        super().__init__(self._server.url)
+
+    def deliver(self, row: Row) -> None:
+        values: list[tuple[float | str, int]] = []
+        flags: dict[str, None] = {}
+        for value, std, quality, raised in self._unpacker.estimates(row).values():
+            values += [(n or 0.0, _STATUS[BAD if n is None else quality]) for n in (value, std)]
+            values.append((quality, _STATUS[GOOD]))
+            flags.update(dict.fromkeys(raised))
+        values += [(row.tick.label, _STATUS[GOOD]), (";".join(flags), _STATUS[GOOD])]
+        self._server.update(Update(moment_of(row.tick.label), values))
+
+    def close(self) -> None:
+        super().close()
+        self._server.close()
+
+
+class NodeWriter(Observer):
+    """Writes the latest row only: after an outage, an old estimate is of no use to a plant."""
+
+    def __init__(self, model: Model, endpoint: Endpoint) -> None:
+        tags = model.spec.tags.opcua
+        if not tags.write:
+            raise SpecError(
+                f"--publish {endpoint} writes only to nodes that the spec names. Add "
+                f'write = {{ "{model.spec.states[0]}" = "ns=2;s=…" }} under [opcua], or use --serve-opcua.'
+            )
+        read = {parse_node(column, tags.node_of(column)) for column in (*model.spec.online, *tags.nodes)}
+        for name, node in tags.write.items():
+            if parse_node(name, node) in read:
+                raise SpecError(
+                    f"[opcua] write: {node!r}, for {name!r}, is a node that is read. Choose another."
+                )
+        self.link = _Writing(endpoint, tags.write, Unpacker(model))
+
+    def row(self, row: Row) -> None:
+        self.link.rows.append(row)
+
+    def close(self) -> None:
+        end = time.monotonic() + RETRY_SECONDS
+        while (self.link.rows or self.link.busy) and self.link.connected and time.monotonic() < end:
+            time.sleep(_POLL_SECONDS)
+        self.link.close()
+
+
+class _Writing(Session):
+    def __init__(self, endpoint: Endpoint, nodes: Mapping[str, str], unpacker: Unpacker) -> None:
+        self.rows: deque[Row] = deque(maxlen=1)
+        self.busy = False
+        self._unpacker = unpacker
+        self._bare: set[str] = set()
+        """The nodes that take neither a status nor a time."""
+        self._warned: set[tuple[str, str]] = set()
+        super().__init__(endpoint, "estimates", nodes)
+
+    async def work(self, client: Client, nodes: Mapping[str, ua.NodeId]) -> None:
+        kinds = await self._inspect(client, nodes)
+        self.up()
+        checked = time.monotonic()
+        while True:
+            self.busy = bool(self.rows)
+            if self.busy:
+                await self._write(client, nodes, kinds, self.rows.popleft())
+            elif time.monotonic() - checked > RETRY_SECONDS:
+                await client.nodes.server_state.read_value()
+                checked = time.monotonic()
+            await asyncio.sleep(_POLL_SECONDS)
+
+    async def _inspect(self, client: Client, nodes: Mapping[str, ua.NodeId]) -> dict[str, ua.VariantType]:
+        types = await read_all(client, list(nodes.values()), ua.AttributeIds.DataType)
+        rights = await read_all(client, list(nodes.values()), ua.AttributeIds.UserAccessLevel)
+        kinds = {}
+        for name, *attributes in zip(nodes, types, rights, strict=True):
+            kind, access = (attribute.Value and attribute.Value.Value for attribute in attributes)
+            if not isinstance(kind, ua.NodeId) or kind not in _REALS:
+                raise Refusal(
+                    f"{self.place(name)} is not there, or is not a Float or a Double. Check `write`."
+                )
+            if not int(access or 0) & 1 << ua.AccessLevel.CurrentWrite:
+                raise Refusal(f"{self.place(name)} cannot be written by this user. Check its access level.")
+            kinds[name] = _REALS[kind]
+        return kinds
+
+    async def _write(
+        self, client: Client, nodes: Mapping[str, ua.NodeId], kinds: Mapping[str, ua.VariantType], row: Row
+    ) -> None:
+        estimates, moment, values = self._unpacker.estimates(row), moment_of(row.tick.label), {}
+        for name, kind in kinds.items():
+            estimate = estimates.get(name) or estimates[name.removesuffix("_std")]
+            number = estimate.value if name in estimates else estimate.std
+            if number is not None and kind is ua.VariantType.Float and abs(number) > 3.4e38:
+                number = None
+            variant = ua.Variant(float("nan") if number is None else number, kind)
+            if name not in self._bare:
+                status = ua.StatusCode(ua.UInt32(_STATUS[BAD if number is None else estimate.quality]))
+                values[name] = ua.DataValue(variant, status, moment)  # type: ignore[arg-type]
+            elif number is not None:
+                values[name] = ua.DataValue(variant, None)
+        names, bare = list(values), len(self._bare)
+        for start in range(0, len(names), BATCH):
+            batch = names[start : start + BATCH]
+            results = await client.uaclient.write_attributes(
+                [nodes[n] for n in batch], [values[n] for n in batch]
+            )
+            for name, result in zip(batch, results, strict=True):
+                if result.name == "BadWriteNotSupported" and name not in self._bare:
+                    self._bare.add(name)
+                    self._warn_once(
+                        name, "takes no status, so it keeps its last value while there is no estimate"
+                    )
+                elif result.is_bad():
+                    self._warn_once(name, f"refuses its value ({result.name})")
+        if len(self._bare) > bare and not self.rows:
+            await self._write(client, nodes, kinds, row)
+
+    def _warn_once(self, name: str, trouble: str) -> None:
+        if (name, trouble) not in self._warned:
+            self._warned.add((name, trouble))
+            log.warning("%s: %s %s.", self.endpoint, self.place(name), trouble)

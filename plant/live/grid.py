@@ -1,0 +1,99 @@
+"""Unsynchronised readings in, one sample a period out. No I/O; times are seconds since 1970.
+
+The rule, which docs/connect.md gives for users:
+- Tick k is at k · period. It is closed `wait` later, and never changes after that.
+- A reading belongs to the first tick that its stamp does not pass by more than the slack.
+- A sample takes each column's latest reading up to its tick. One from an earlier tick counts only while it is
+  no older than the column's `max_age`. A bad reading counts as missing, and hides the good ones before it.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+
+SLACK = 0.1
+"""The part of a period by which a stamp may pass its tick, as in a history file."""
+
+LONGEST_LEAD = 60.0
+"""How far a stamp may be ahead of this machine's clock."""
+
+_MAX_OPEN_TICKS = 4096
+
+
+class Reading(NamedTuple):
+    stamp: float
+    value: float
+    """NaN where it is bad."""
+    holds: bool = True
+    """It may serve later ticks than its own."""
+
+
+class Fate(Enum):
+    TAKEN = "taken"
+    LATE = "late"
+    """No sample is left that could use it."""
+    AHEAD = "ahead"
+
+
+class Grid:
+    def __init__(self, period: float, wait: float, max_age: Sequence[float]) -> None:
+        """`max_age` has an entry a column. With 0, a reading serves its own tick only."""
+        self.period, self.wait = period, wait
+        self._slack = min(SLACK * period, wait)
+        self.max_age = max_age
+        self._open: list[dict[int, Reading]] = [{} for _ in max_age]
+        self._latest: list[Reading | None] = [None for _ in max_age]
+        self._closed = -1
+
+    def closing_time(self, tick: int) -> float:
+        return tick * self.period + self.wait
+
+    def next_to_close(self, now: float) -> int:
+        return max(math.floor((now - self.wait) / self.period), self._closed) + 1
+
+    def put(self, column: int, reading: Reading, now: float) -> Fate:
+        if reading.stamp > now + LONGEST_LEAD:
+            return Fate.AHEAD
+        tick, waiting = self._tick_of(reading), self._open[column]
+        if tick <= self._closed:
+            self._advance(column, reading)
+        elif tick not in waiting or reading.stamp >= waiting[tick].stamp:
+            waiting[tick] = reading
+            if len(waiting) > _MAX_OPEN_TICKS:
+                self._advance(column, waiting.pop(min(waiting)))
+        usable = self._serves(column, reading, max(tick, self.next_to_close(now)))
+        return Fate.TAKEN if usable else Fate.LATE
+
+    def interrupt(self) -> None:
+        """The link is down, so a value that is held without limit may change unseen."""
+        for column, waiting in enumerate(self._open):
+            if self.max_age[column] == math.inf:
+                self._latest[column] = None
+                waiting.update({tick: reading._replace(holds=False) for tick, reading in waiting.items()})
+
+    def close(self, tick: int) -> Floats:
+        values = np.full(len(self._open), np.nan)
+        self._closed = tick
+        for column, waiting in enumerate(self._open):
+            for due in sorted(own for own in waiting if own <= tick):
+                self._advance(column, waiting.pop(due))
+            if (latest := self._latest[column]) and self._serves(column, latest, tick):
+                values[column] = latest.value
+        return values
+
+    def _tick_of(self, reading: Reading) -> int:
+        return math.ceil((reading.stamp - self._slack) / self.period)
+
+    def _serves(self, column: int, reading: Reading, tick: int) -> bool:
+        age = tick * self.period - reading.stamp
+        return self._tick_of(reading) == tick or (reading.holds and 0 < age <= self.max_age[column] + 1e-6)
+
+    def _advance(self, column: int, reading: Reading) -> None:
+        latest = self._latest[column]
+        if latest is None or reading.stamp >= latest.stamp:
+            self._latest[column] = reading
