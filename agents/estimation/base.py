@@ -68,9 +68,10 @@ class WindowEstimator(ABC):
 
         self.solution = np.zeros(self.schedule.rows.carried)
         self.extra_variance = [[0.0] * len(intake.sensors) for intake in self.intakes]
-        self.round, self._number, self._late_for, self._fresh = 0, -1, 0, not unforced
+        self.round, self._number, self.late_for, self._fresh = 0, -1, 0, not unforced
         self._payload = np.zeros(0)
         self._flags: list[str] = []
+        self.late: tuple[str, ...] = ()
 
     @abstractmethod
     def set_up(self, parts: dict[str, Dynamics]) -> None:
@@ -95,6 +96,10 @@ class WindowEstimator(ABC):
 
     def guess_late(self, slot: Floats, late: list[str]) -> None:  # noqa: B027
         """Improve on the late peers' last payloads, which `slot` holds."""
+
+    def late_variance(self) -> Floats | float:
+        """What the peers that are `late` add to the variance of the own states."""
+        return 0.0
 
     def payload_size(self, peer: str, round_: int) -> int:
         place = self.slot.payloads[peer]
@@ -130,7 +135,7 @@ class WindowEstimator(ABC):
         slot = self.history.push()
         try:
             np.concatenate((self._one, self._payload, *payloads), out=slot)  # type: ignore[arg-type]
-            self._late_for = 0
+            self.late_for = 0
         except (TypeError, ValueError):
             self._fill_late(slot, payloads)
         if self._fresh:
@@ -166,16 +171,16 @@ class WindowEstimator(ABC):
         uncertainty = prepared.uncertainty or reporter.uncertainty(prepared)
         self._fresh, self.extra_variance = False, uncertainty.of_sensors
         return Estimate(
-            reporter.values(reported, uncertainty, self._late_for), tuple(self._flags), constrained
+            reporter.values(reported, uncertainty, self.late_for), tuple(self._flags), constrained
         )
 
     def note_late(self, late: Sequence[str]) -> None:
-        self._late_for = max(self._late_for, 1)
+        self.late_for = max(self.late_for, 1)
         self._flags += [flag for name in late if (flag := f"degraded:{name}") not in self._flags]
 
     def snapshot(self) -> Arrays:
         return {
-            "counters": np.array([self._number, self._fresh, self._late_for], dtype=np.float64),
+            "counters": np.array([self._number, self._fresh, self.late_for], dtype=np.float64),
             "slots": self.history.recent().copy(),
             "solution": self.solution[: self.schedule.rows.carried].copy(),
             "extra_variance": np.concatenate(self.extra_variance),
@@ -191,7 +196,7 @@ class WindowEstimator(ABC):
             np.isfinite(a).all() for k, a in snapshot.items() if "intake" not in k
         ):
             raise ModelError(f"the saved state does not fit the estimator of {self.assignment.name!r}.")
-        self._number, fresh, self._late_for = map(int, snapshot["counters"])
+        self._number, fresh, self.late_for = map(int, snapshot["counters"])
         self._fresh, self.solution = bool(fresh), snapshot["solution"].copy()
         self.history.recent()[:] = snapshot["slots"]
         self.schedule.restore(snapshot, self.history)
@@ -234,5 +239,5 @@ class WindowEstimator(ABC):
             drive[part.inputs.size :] = drive[: len(drive) - part.inputs.size].copy()
         if not self._fresh:
             self.guess_late(slot, late)
-        self._late_for += 1
+        self.late_for += 1
         self.note_late(late)

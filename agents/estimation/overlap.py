@@ -12,6 +12,7 @@ import numpy as np
 from ...protocol.arrays import Floats, Mask
 from ...protocol.model import Dynamics
 from .base import WindowEstimator
+from .outage import LONGEST_RESPONSE, SHORTEST_OUTAGE, unseen_moves
 from .riccati import Riccati
 from .seam import Estimate
 from .system import assemble
@@ -26,6 +27,7 @@ class OverlapEstimator(WindowEstimator):
         self._riccati = Riccati.of_region(self.system)
         self._outside = self.slot.index("estimate", self.system.outside)
         self._alone = len(region) == 1 and bool(self.system.outside)
+        self._held_inputs = lru_cache(maxsize=2)(self._held_inputs_variance)
         self._whole_region = lru_cache(maxsize=2)(self._whole_region_problem)
 
     def steady_covariance(self) -> Floats | None:
@@ -35,7 +37,9 @@ class OverlapEstimator(WindowEstimator):
         return self._riccati.step(covariance, present[0], steps)
 
     def advance(self, payloads: Sequence[Floats | None]) -> Estimate:
-        slot = self.take_in(payloads)
+        outage, slot = self.late_for, self.take_in(payloads)
+        if outage >= SHORTEST_OUTAGE and not self.late_for and self.schedule.steps:
+            self.schedule.widen(unseen_moves(self.system, self.model.subsystems, self.system.states, outage))
         if self._alone and self.schedule.steps:
             # With no overlap the prediction was made before the neighbours' estimates were in.
             news = slot[self._outside] - self.history.slot(1)[self._outside]
@@ -58,6 +62,15 @@ class OverlapEstimator(WindowEstimator):
             sections, states = self.slot.sections[name], system.states[name]
             slot[sections["estimate"]], slot[sections["prior"]] = view[states], prior[states]
             slot[sections["readings"]] = readings[system.sensors[name]]
+
+    def late_variance(self) -> Floats | float:
+        return self._held_inputs(self.late, min(self.late_for, LONGEST_RESPONSE)) if self.late else 0.0
+
+    def _held_inputs_variance(self, late: tuple[str, ...], samples: int) -> Floats:
+        """Two independent values of an input differ by a sixth of its range squared, in variance."""
+        system, name = self.system, self.assignment.name
+        variance: Floats = unseen_moves(system, self.model.subsystems, late, samples).diagonal() / 6
+        return variance[system.states[name]][: len(self.assignment.states)]
 
     def _whole_region_problem(self, steps: int) -> Problem:
         window = Window(self.system, self.slot, steps)

@@ -54,7 +54,8 @@ class Schedule:
         """The window no longer begins at a start."""
         self._kept = {horizon: self.rows}
         self._keep_short = horizon * self.rows.problem.free.nbytes < 500_000
-        self._exact_for = EXACT_FOR[len(initial) > SMALL]
+        # Coordinates that a method takes as exact have no covariance to update.
+        self._exact_for = EXACT_FOR[int(np.count_nonzero(initial.diagonal())) > SMALL]
 
         steady = recursion.steady_covariance()
         self.detectable = steady is not None
@@ -77,6 +78,10 @@ class Schedule:
         if self.prepared:
             self._arrival = self._next_arrival(self.prepared)
 
+    def widen(self, covariance: Floats) -> None:
+        """Add to the arrival covariance what the recursion knows nothing of."""
+        self._arrival, self._calm = self._arrivals.find(self._arrival.covariance + covariance), 0
+
     def prepare(self, history: History) -> Prepared:
         """For the window that ends with the history's newest slot."""
         pattern = self._pattern_of(history)
@@ -96,7 +101,8 @@ class Schedule:
         steps, self._calm = map(int, snapshot["window"])
         self._resize(min(max(steps, 0), self._horizon))
         self._arrival = self._arrivals.find(snapshot["arrival_covariance"].copy())
-        self.prepared, self._pattern = None, self._pattern_of(history)
+        # A window that is still growing keeps its first prior. A full one slides with the next sample.
+        self.prepared, self.slid, self._pattern = None, False, self._pattern_of(history)
 
     def _resize(self, steps: int) -> None:
         self.rows, self.steps = self._kept.get(steps) or self._make_rows(steps), steps

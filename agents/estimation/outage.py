@@ -1,0 +1,35 @@
+"""What an outage hides: while an agent is away its inputs are held, and the plant's may have moved."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.model import SubsystemModel
+from ..lifting import apply_lift
+from .system import System, block_diagonal
+
+SHORTEST_OUTAGE = 3
+LONGEST_RESPONSE = 64
+
+
+def unseen_moves(
+    system: System, parts: Mapping[str, SubsystemModel], absent: Collection[str], samples: int
+) -> Floats:
+    """The states' covariance if each input of the `absent` stepped by its range at some time in the outage."""
+    moves = [_input_moves(parts[name]) * (name in absent) for name in system.states]
+    kick, samples = system.input_gain @ block_diagonal(moves), min(samples, LONGEST_RESPONSE)
+    responses = [kick]
+    while len(responses) < samples:
+        responses.append(system.transition @ responses[-1] + kick)
+    every = np.hstack(responses)
+    return every @ every.T / samples
+
+
+def _input_moves(part: SubsystemModel) -> Floats:
+    """A column for each input: how the lifted inputs and their delays differ between its range's ends."""
+    count, width = len(part.inputs.low), part.dynamics.input_gain.shape[1]
+    if not count:
+        return np.zeros((width, 0))
+    high, low = (apply_lift(part.inputs, 0.5 + half * np.eye(count)) for half in (0.5, -0.5))
+    return np.tile((high - low).T, (width // high.shape[1], 1))
