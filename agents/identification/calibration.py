@@ -12,6 +12,8 @@ from .trial import Trial
 
 WORTH_A_READOUT = 0.97
 """The share of the hidden states' RMSE that a readout must get below to be kept."""
+RECENCY = 2.0
+"""Each block counts this many times the one before in the bands: a run is most like the history's end."""
 Z95 = 1.959964
 NOISE_FREE = 1e-4
 LEAST_SPIKE = 0.05
@@ -45,11 +47,11 @@ def calibrate_band(record: Record, trial: Trial, reported: Floats, share: Floats
     truth, steady = held_out_truth(record), trial.steady_variance.mean(axis=0)[0]
     needed, of_model = (((values - truth) / Z95) ** 2 for values in (reported, trial.estimates))
     excess = share**2 * np.maximum(trial.variance - trial.steady_variance, 0)
-    usable = np.where(_unlike_the_rest(record, needed)[:, None, None], np.nan, 1.0)
+    weights = RECENCY ** np.arange(FOLDS) * ~_unlike_the_rest(record, needed)
 
-    def calibrate(blocks: list[int]) -> tuple[Floats, Floats]:
+    def calibrate(without: int | None) -> tuple[Floats, Floats]:
         def percentile(values: Floats) -> Floats:
-            return _95th((usable * values)[blocks])
+            return _95th(values, weights * (np.arange(FOLDS) != without))
 
         inflation = np.minimum(np.nan_to_num(percentile(of_model / (trial.variance + 1e-30)), nan=1.0), 1e12)
         variance = np.maximum(
@@ -59,11 +61,11 @@ def calibrate_band(record: Record, trial: Trial, reported: Floats, share: Floats
 
     inside, sensed = np.empty_like(needed), list(record.own_sensors)
     for block in range(FOLDS):
-        variance, inflation = calibrate([other for other in range(FOLDS) if other != block])
+        variance, inflation = calibrate(block)
         allowed = variance + np.maximum(inflation, 1) * excess[block]
         allowed[:, sensed] = (inflation * trial.variance[block])[:, sensed]
         inside[block] = np.where(np.isnan(needed[block]), np.nan, needed[block] <= allowed)
-    variance, inflation = calibrate(list(range(FOLDS)))
+    variance, inflation = calibrate(None)
     variance[sensed] = steady[sensed]
     return Band(variance, inflation), mean_square(inside)
 
@@ -77,12 +79,14 @@ def normal_readings(record: Record, trial: Trial) -> Screening:
     return Screening(std, spike, bias, frozen, record.presence[: len(limits)])
 
 
-def _95th(values: Floats) -> Floats:
-    """Of each state, over all else; NaN is skipped."""
-    ordered = np.sort(values.reshape(-1, values.shape[-1]), axis=0)
-    rank = np.ceil(0.95 * np.isfinite(ordered).sum(axis=0)).astype(np.int64) - 1
-    percentile: Floats = ordered[rank, np.arange(len(rank))]
-    return percentile
+def _95th(values: Floats, weights: Floats) -> Floats:
+    """Each state's weighted 95th percentile of (blocks, rows, states), with a weight a block. NaN is skipped."""
+    flat = values.reshape(-1, values.shape[-1])
+    order = np.argsort(flat, axis=0)
+    ordered = np.take_along_axis(flat, order, axis=0)
+    mass = np.cumsum(np.repeat(weights, values.shape[1])[order] * np.isfinite(ordered), axis=0)
+    rank = np.argmax(mass >= 0.95 * mass[-1], axis=0)
+    return np.where(mass[-1] > 0, ordered[rank, np.arange(len(rank))], np.nan)
 
 
 def _unlike_the_rest(record: Record, needed: Floats) -> Mask:
@@ -92,7 +96,7 @@ def _unlike_the_rest(record: Record, needed: Floats) -> Mask:
     """
     blocks = [record.truth[block] for block in record.folds.blocks]
     low, high = (np.array([end.reduce(block, axis=0) for block in blocks]) for end in (np.fmin, np.fmax))
-    worst = int(np.argmax([np.nansum(_95th(block)) for block in needed]))
+    worst = int(np.argmax([np.nansum(_95th(block[None], np.ones(1))) for block in needed]))
     floor, ceiling = np.fmin.reduce(np.delete(low, worst, 0)), np.fmax.reduce(np.delete(high, worst, 0))
     beyond = np.fmax(floor - low[worst], high[worst] - ceiling) > OUTSIDE * (ceiling - floor)
     unlike: Mask = (np.arange(FOLDS) == worst) & beyond.any()

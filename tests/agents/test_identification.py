@@ -214,7 +214,7 @@ def test_lab_samples_of_a_state_are_learned_from_and_used(rng):
 
 
 def test_the_overlap_is_widened_until_the_error_dynamics_are_stable(rng):
-    """A growing oscillation passes along a ring with one sensor, held in check by feedback in the history."""
+    """A growing wave goes round a ring with one sensor. In the history, feedback holds it in check."""
     plant = random_plant(rng, size=1, neighbors=[[4], [0], [1], [2], [3]])
     a = 1.02 * np.roll(np.eye(5), 1, axis=0)
     x, u = np.zeros((400, 5)), rng.normal(size=(400, 5))

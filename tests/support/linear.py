@@ -16,7 +16,7 @@ from koopmesh.protocol.table import Sample, Table
 
 @dataclass
 class LinearPlant:
-    """x(k+1) = A x(k) + B u(k) + c + w, y = C x + v. Each subsystem has `size` states, a sensor and an input."""
+    """x(k+1) = A x(k) + B u(k) + c + w, y = C x + v. A subsystem has `size` states, a sensor and an input."""
 
     neighbors: list
     size: int
