@@ -165,9 +165,7 @@ def identify(spec: SpecLike, data: Data | NDArray[Any], *, columns: Sequence[str
             raise DataError("an array has no column names. Give them: identify(spec, array, columns=[…]).")
         data = pd.DataFrame(as_numbers(data, columns, 2), columns=list(columns))
     elif columns is not None:
-        raise DataError(
-            "`columns` names the columns of an array, and this data has names of its own. Drop it."
-        )
+        raise DataError("`columns` names the columns of an array, and this data has its own names. Drop it.")
     model = identify_in_process(plant, _logged(as_table(plant, data, plant.columns, plant.sample_period)))
     assessments = (part.assessment for part in model.subsystems.values())
     for warning in dict.fromkeys(w for found in assessments if found for w in found.warnings):
