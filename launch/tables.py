@@ -68,7 +68,7 @@ def row_labels(data: object, table: Table) -> "pd.Index[Any]":
         )
     times = pd.Index(list(table.times), name=index.name if isinstance(index, pd.DatetimeIndex) else "time")
     try:
-        return pd.Index(pd.to_numeric(times))
+        return pd.Index(pd.to_numeric(times.to_numpy()))
     except ValueError:
         zone = pd.Timestamp(times[0]).tzinfo
     stamps = pd.to_datetime(times, format="ISO8601", utc=zone is not None)

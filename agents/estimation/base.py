@@ -170,12 +170,12 @@ class WindowEstimator(ABC):
             return Estimate(np.full(2 * len(reported), np.nan), flags, False)
         uncertainty = prepared.uncertainty or reporter.uncertainty(prepared)
         self._fresh, self.extra_variance = False, uncertainty.of_sensors
-        return Estimate(
-            reporter.values(reported, uncertainty, self.late_for), tuple(self._flags), constrained
-        )
+        if self.late_for:
+            uncertainty = reporter.degraded(uncertainty, self.late_for, self.late_variance())
+        return Estimate(reporter.values(reported, uncertainty), tuple(self._flags), constrained)
 
     def note_late(self, late: Sequence[str]) -> None:
-        self.late_for = max(self.late_for, 1)
+        self.late, self.late_for = tuple(late), max(self.late_for, 1)
         self._flags += [flag for name in late if (flag := f"degraded:{name}") not in self._flags]
 
     def snapshot(self) -> Arrays:
@@ -218,6 +218,7 @@ class WindowEstimator(ABC):
             self.begin(self._number + 1, nothing)
             while not isinstance(self.advance(nobody), Estimate):
                 pass
+        self.late_for = max(self.late_for, samples)
 
     def _fill_late(self, slot: Floats, payloads: Sequence[Floats | None]) -> None:
         """A late peer has no readings, holds its inputs, and stays where it was."""

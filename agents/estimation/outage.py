@@ -16,7 +16,7 @@ LONGEST_RESPONSE = 64
 def unseen_moves(
     system: System, parts: Mapping[str, SubsystemModel], absent: Collection[str], samples: int
 ) -> Floats:
-    """The states' covariance if each input of the `absent` stepped by its range at some time in the outage."""
+    """The states' covariance if each input of the `absent` stepped by its range at some unknown time."""
     moves = [_input_moves(parts[name]) * (name in absent) for name in system.states]
     kick, samples = system.input_gain @ block_diagonal(moves), min(samples, LONGEST_RESPONSE)
     responses = [kick]

@@ -56,16 +56,18 @@ class Reporter:
                 self._doubt = np.zeros(len(reported)) if self._doubt is None else self._doubt
                 self._doubt[place] = doubt
 
-    def values(self, reported: Floats, uncertainty: Uncertainty, late_for: int) -> Floats:
+    def degraded(self, uncertainty: Uncertainty, late_for: int, added: Floats | float) -> Uncertainty:
+        """The covariance knows nothing of a stale prior or boundary, so a rule widens it: up to twofold."""
+        variance = uncertainty.variance * (1 + min(late_for, 30) / 10) + self._saturate(added)
+        return uncertainty._replace(variance=variance, std=np.sqrt(variance) * self._span)
+
+    def values(self, reported: Floats, uncertainty: Uncertainty) -> Floats:
         """The states, then their standard deviations."""
         variance, std, _ = uncertainty
         if self._doubt is not None:
-            variance = variance + self._saturate(self._doubt)
-        if self._doubt is not None or late_for:
-            # The covariance knows nothing of a stale prior or boundary, so a rule widens it: up to twofold.
-            std = np.sqrt(variance * (1 + min(late_for, 30) / 10)) * self._span
+            std = np.sqrt(variance + self._saturate(self._doubt)) * self._span
         return np.concatenate((reported * self._span + self._low, std))
 
-    def _saturate(self, variance: Floats) -> Floats:
+    def _saturate(self, variance: Floats | float) -> Floats:
         """A rough variance, bent to stay below the state's own over the history."""
         return variance / (1 + variance / self._history)

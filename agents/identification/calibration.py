@@ -80,7 +80,7 @@ def normal_readings(record: Record, trial: Trial) -> Screening:
 
 
 def _95th(values: Floats, weights: Floats) -> Floats:
-    """Each state's weighted 95th percentile of (blocks, rows, states), with a weight a block. NaN is skipped."""
+    """Each state's 95th percentile of (blocks, rows, states), with a weight a block. NaN is skipped."""
     flat = values.reshape(-1, values.shape[-1])
     order = np.argsort(flat, axis=0)
     ordered = np.take_along_axis(flat, order, axis=0)

@@ -13,6 +13,7 @@ def equal_percentage(opening):
 def record(samples, seed):
     rng = np.random.default_rng(seed)
     opening, level = np.repeat(rng.uniform(0, 100, samples // 10), 10), np.zeros(samples)
+    # A full stroke, so that the scaled opening runs from shut at 0 to wide open at 1.
     opening[:20] = np.repeat([0, 100], 10)
     for k in range(samples - 1):
         level[k + 1] = 0.8 * level[k] + 50 ** (opening[k] / 100 - 1) + rng.normal(0, 0.002)

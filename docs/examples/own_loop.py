@@ -14,9 +14,9 @@ noise = {"process_noise": 0.005**2, "initial_covariance": 0.5**2}
 model = koopmesh.linear_model(
     spec,
     {
-        "upper": koopmesh.LinearSubsystem({"upper": [[0.9]]}, input_gain=[[0.1]], **noise),
+        "upper": koopmesh.LinearSubsystem(transition={"upper": [[0.9]]}, input_gain=[[0.1]], **noise),
         "lower": koopmesh.LinearSubsystem(
-            {"lower": [[0.8]], "upper": [[0.2]]}, sensor_noise=0.01**2, **noise
+            transition={"lower": [[0.8]], "upper": [[0.2]]}, sensor_noise=0.01**2, **noise
         ),
     },
 )
