@@ -23,6 +23,7 @@ _FIT_COLORS = {
 _SHOWN = {
     Setting(Fit.PAPER, Weights.COVARIANCES): "#9a7bc8",
     Setting(Fit.PAPER, Weights.COSTS): _FIT_COLORS[Fit.PAPER],
+    Setting(Fit.PAPER, Weights.OWN): "#7a5230",
     Setting(Fit.PLAIN, Weights.COSTS): _FIT_COLORS[Fit.PLAIN],
     Setting(Fit.LINEARISED, Weights.COSTS): _FIT_COLORS[Fit.LINEARISED],
     Setting(Fit.DEFAULT, Weights.OWN): _FIT_COLORS[Fit.DEFAULT],
@@ -56,6 +57,8 @@ def draw(result: Result) -> list[Picture]:
     predictions = [
         _Curve(f"{fit.value} (RMSE {error_text(result.open_loop_rmse(fit))})", _FIT_COLORS[fit], states)
         for fit, states in result.predictions.items()
+        # Without sensors it is the same model as with lifted ones.
+        if fit is not Fit.PLAIN
     ]
     estimates, validation = _estimates(result), result.data.validate.select(result.spec.states)
     with style.context(["default", _STYLE]):
