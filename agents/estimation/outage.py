@@ -16,14 +16,26 @@ LONGEST_RESPONSE = 64
 def unseen_moves(
     system: System, parts: Mapping[str, SubsystemModel], absent: Collection[str], samples: int
 ) -> Floats:
-    """The states' covariance if each input of the `absent` stepped by its range at some unknown time."""
-    moves = [_input_moves(parts[name]) * (name in absent) for name in system.states]
-    kick, samples = system.input_gain @ block_diagonal(moves), min(samples, LONGEST_RESPONSE)
+    """The states' covariance if all that is held of the `absent` stepped by its range at some unknown time.
+
+    That is the inputs of a member, and the states of a subsystem outside.
+    """
+    inputs = [_input_moves(parts[name]) * (name in absent) for name in system.states]
+    states = [_state_moves(parts[name]) * (name in absent) for name in system.outside]
+    kick = np.hstack([system.input_gain @ block_diagonal(inputs), system.coupling @ block_diagonal(states)])
+    kick, samples = kick[:, kick.any(axis=0)], min(samples, LONGEST_RESPONSE)
     responses = [kick]
     while len(responses) < samples:
         responses.append(system.transition @ responses[-1] + kick)
     every = np.hstack(responses)
     return every @ every.T / samples
+
+
+def _state_moves(part: SubsystemModel) -> Floats:
+    """The history's principal directions, each as long as a uniform variable of that variance is wide."""
+    values, vectors = np.linalg.eigh(part.dynamics.covariance[part.name])
+    moves: Floats = vectors * np.sqrt(12 * np.maximum(values, 0))
+    return moves
 
 
 def _input_moves(part: SubsystemModel) -> Floats:

@@ -27,7 +27,7 @@ class OverlapEstimator(WindowEstimator):
         self._riccati = Riccati.of_region(self.system)
         self._outside = self.slot.index("estimate", self.system.outside)
         self._alone = len(region) == 1 and bool(self.system.outside)
-        self._held_inputs = lru_cache(maxsize=2)(self._held_inputs_variance)
+        self._held = lru_cache(maxsize=2)(self._variance_of_held)
         self._whole_region = lru_cache(maxsize=2)(self._whole_region_problem)
 
     def steady_covariance(self) -> Floats | None:
@@ -64,10 +64,11 @@ class OverlapEstimator(WindowEstimator):
             slot[sections["readings"]] = readings[system.sensors[name]]
 
     def late_variance(self) -> Floats | float:
-        return self._held_inputs(self.late, min(self.late_for, LONGEST_RESPONSE)) if self.late else 0.0
+        samples = min(1 << (self.late_for - 1).bit_length(), LONGEST_RESPONSE)
+        return self._held(self.late, samples) if self.late else 0.0
 
-    def _held_inputs_variance(self, late: tuple[str, ...], samples: int) -> Floats:
-        """Two independent values of an input differ by a sixth of its range squared, in variance."""
+    def _variance_of_held(self, late: tuple[str, ...], samples: int) -> Floats:
+        """The difference of two independent values has a variance of a sixth of their range squared."""
         system, name = self.system, self.assignment.name
         variance: Floats = unseen_moves(system, self.model.subsystems, late, samples).diagonal() / 6
         return variance[system.states[name]][: len(self.assignment.states)]
