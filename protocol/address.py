@@ -35,6 +35,10 @@ class Address(NamedTuple):
         return ":" in self.host
 
     @property
+    def needs_name_server(self) -> bool:
+        return not (self.is_ipv6 or self.is_loopback or re.fullmatch(r"[0-9.]+", self.host))
+
+    @property
     def is_wildcard(self) -> bool:
         return self.host in ("0.0.0.0", "::")
 

@@ -17,7 +17,7 @@ def ask_status(network: Network, timeout: float) -> Any:
     codec, end = Codec(OBSERVER, ""), monotonic() + timeout
     with Transport(network) as transport:
         socket = transport.socket(zmq.DEALER, lambda events: None)
-        transport.connect(socket, COORDINATOR, network.coordinator)
+        transport.connect_alone(socket, COORDINATOR, network.coordinator)
         socket.send(codec.encode(Query()))
         while socket.poll(int(max(end - monotonic(), 0) * 1000)):
             envelope = codec.admit(socket.recv())
@@ -37,5 +37,5 @@ def report_failure(network: Network, role: str, error: KoopmeshError) -> None:
     with Transport(network) as transport:
         socket = transport.socket(zmq.DEALER, lambda events: None)
         socket.set(zmq.LINGER, 1000)
-        transport.connect(socket, COORDINATOR, network.coordinator)
+        transport.connect_alone(socket, COORDINATOR, network.coordinator)
         socket.send(Codec(role, "", network.run).encode(Failure(str(error), isinstance(error, InputError))))

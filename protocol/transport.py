@@ -5,6 +5,7 @@ import socket as sockets
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import zmq
@@ -13,6 +14,7 @@ from .address import ANY_LOCAL_PORT, Address
 from .codec import MAX_MESSAGE_BYTES
 from .errors import InputError
 from .keys import Keys
+from .resolver import Resolver
 
 Socket = zmq.Socket[bytes]
 
@@ -72,13 +74,21 @@ class _AllowList:
         return key in self._allowed
 
 
+@dataclass
+class _NamedLink:
+    role: str
+    found: Address | None = None
+    """What its name last stood for."""
+
+
 class Transport:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 65535)
         self._poller = zmq.Poller()
-        self._handlers: dict[Socket, Callable[[int], None]] = {}
+        self._handlers: dict[Socket | int, Callable[[int], None]] = {}
+        self._named: dict[Socket, dict[Address, _NamedLink]] = {}
         self._cleanup = ExitStack()
         self._cleanup.callback(self._context.term)
         if network.keys:
@@ -138,7 +148,20 @@ class Transport:
         return Address(sockets.gethostname() if bind.is_wildcard else bind.host, port)
 
     def connect(self, socket: Socket, role: str, address: Address) -> None:
-        """Connect to `role`, and again whenever the link breaks. Its host name is resolved each time."""
+        """Connect to `role`, and again whenever the link breaks. A name is looked up anew, during `wait`."""
+        if not address.needs_name_server:
+            return self.connect_alone(socket, role, address)
+        self.network.check(address)
+        if self.network.keys:
+            self.network.keys.public(role)
+        if socket not in self._named:
+            self._named[socket] = {}
+            self._monitor(socket)
+        self._named[socket][address] = _NamedLink(role)
+        self._resolver.ask(address.host)
+
+    def connect_alone(self, socket: Socket, role: str, address: Address) -> None:
+        """Leave a name to libzmq, which holds up every link of the process while it looks that up."""
         self.network.check(address)
         if keys := self.network.keys:
             # Each connection keeps the options that it was made with, so one socket can have many servers.
@@ -148,8 +171,55 @@ class Transport:
         socket.set(zmq.IPV6, address.is_ipv6)
         socket.connect(f"tcp://{address}")
 
-    @staticmethod
-    def disconnect(socket: Socket, address: Address) -> None:
+    def disconnect(self, socket: Socket, address: Address) -> None:
+        link = self._named.get(socket, {}).pop(address, None)
+        _hang_up(socket, link.found if link else address)
+
+    @cached_property
+    def _resolver(self) -> Resolver:
+        resolver = Resolver()
+        self._cleanup.callback(resolver.close)
+        self._handlers[resolver.fileno()] = self._follow_names
+        self._poller.register(resolver.fileno(), READABLE)
+        return resolver
+
+    def _monitor(self, socket: Socket) -> None:
+        """Look a name up again whenever its link fails, since a restarted container may have moved."""
+
+        def note(events: int) -> None:
+            endpoint = monitor.recv_multipart()[1].decode()
+            for address, link in self._named[socket].items():
+                if endpoint == f"tcp://{link.found}":
+                    self._resolver.ask(address.host)
+
+        name = f"inproc://monitor-{len(self._named)}"
+        socket.monitor(name, zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_DISCONNECTED)
+        monitor = self.socket(zmq.PAIR, note)
+        monitor.connect(name)
+        # libzmq's I/O thread would wait for ever to tell a monitor that has been closed.
+        self._cleanup.callback(socket.monitor, None, 0)
+
+    def _follow_names(self, events: int) -> None:
+        for name, host in self._resolver.answers():
+            for socket, links in self._named.items():
+                for address, link in links.items():
+                    if address.host == name and link.found != (found := Address(host, address.port)):
+                        self._move(socket, link, found)
+
+    def _move(self, socket: Socket, link: _NamedLink, found: Address) -> None:
+        _hang_up(socket, link.found)
+        # Containers may trade addresses, and a socket has only one link to each.
+        for address, other in self._named[socket].items():
+            if other.found == found:
+                _hang_up(socket, found)
+                other.found = None
+                self._resolver.ask(address.host, pause=True)
+        link.found = found
+        self.connect_alone(socket, link.role, found)
+
+
+def _hang_up(socket: Socket, address: Address | None) -> None:
+    if address:
         with suppress(zmq.ZMQError):
             socket.disconnect(f"tcp://{address}")
 
