@@ -1,6 +1,7 @@
 """The plant on the network: it streams samples to estimating agents, or history to identifying ones."""
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -43,6 +44,9 @@ class StreamingPlant(Member):
         self._episode = NONE
         self._latest_start = math.inf
         self._due: float | None = None
+        self._recent: deque[Readings] = deque(maxlen=_SAMPLES_PER_TURN)
+        self._doubtful: deque[Readings] = deque()
+        """What a pause may have caught on its way out. An agent drops what it has already."""
         self.ready = True
         self.introduce()
 
@@ -59,6 +63,7 @@ class StreamingPlant(Member):
         if self._due is not None and now - self._due > _LONGEST_CATCH_UP and not live:
             # A pause of this process may have cost it its links, and it learns that only by and by.
             self._due, self._latest_start = now + _NOTICE_SECONDS, now + _REJOIN_SECONDS
+            self._doubtful = self._recent.copy()
         if self._samples is None:
             self._latest_start = min(self._latest_start, now + _REJOIN_SECONDS)
         if self._due is not None and now < self._due and not live:
@@ -71,6 +76,8 @@ class StreamingPlant(Member):
             self._latest_start = now
         if self._samples is None:
             self._samples = self._resume(orders, now)
+        while self._doubtful:
+            self._feed(self._doubtful.popleft())
         for _ in range(_SAMPLES_PER_TURN):
             if not period and self.number >= orders.written + LOCKSTEP_LEAD:
                 return math.inf
@@ -102,11 +109,16 @@ class StreamingPlant(Member):
 
     def _publish(self, sample: Sample) -> None:
         number, values, encode = sample.number, sample.values, self.codec.encode
-        for role, columns in self._columns.items():
-            self.publisher.send(role, encode(Readings(number, self._episode, values[columns])))
+        self._recent.append(Readings(number, self._episode, values))
+        self._feed(self._recent[-1])
         online, truth = values[: self._online], values[self._online :]
         self.backlog.add(number, encode(Tick(number, self.backlog.latest, sample.label or "", online, truth)))
         self.number = number
+
+    def _feed(self, whole: Readings) -> None:
+        number, episode, values = whole
+        for role, columns in self._columns.items():
+            self.publisher.send(role, self.codec.encode(Readings(number, episode, values[columns])))
 
 
 class HistoryPlant(Trader):
