@@ -125,16 +125,15 @@ class Recorder:
             name: [list(t.steps.bins.items()), t.steps.longest_ns, t.counts]
             for name, t in self.tallies.items()
         }
-        return {"rows": self.rows, "flags": self.flags, "tallies": tallies}
+        return {"rows": self.rows, "flags": self.flags, "tallies": tallies, "sums": self._traces.sums()}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.rows, self.flags = snapshot["rows"], Counter(snapshot["flags"])
         for name, (bins, longest, counts) in snapshot["tallies"].items():
             self.tallies[name] = Tally(Histogram(Counter(dict(bins)), longest), Counter(counts))
+        self._traces.resume(snapshot["sums"])
         if self.rows:
-            self.notes.append(
-                f"The coordinator was restarted: scores and plots omit the first {self.rows:,} rows."
-            )
+            self.notes.append(f"The coordinator was restarted: the plots omit the first {self.rows:,} rows.")
 
     def _flag_cell(self, flags: Sequence[str]) -> str:
         distinct = dict.fromkeys(flags).keys()

@@ -5,6 +5,7 @@ import signal
 import time
 
 import numpy as np
+import pytest
 
 from support.processes import Estimates, Job, after_rows, koopmesh, read_status, read_summary, until
 
@@ -38,6 +39,7 @@ def test_the_death_of_the_coordinator_or_the_plant_loses_and_repeats_nothing(tan
     summary = read_summary(tmp_path)
     assert (summary["samples"], summary["plant"]["restarts"]) == (400, 1)
     assert "The coordinator was restarted" in summary["notes"][-1]
+    assert summary["rmse_scaled"] == pytest.approx(read_summary(tanks.folder / "calm")["rmse_scaled"])
 
 
 def test_a_killed_agent_is_absent_and_then_rejoins(tanks, calm, tmp_path):
@@ -81,3 +83,11 @@ def test_rows_go_on_while_an_agent_is_frozen(tanks, calm, tmp_path):
     assert estimates.flags[-1] == [""]
     assert summary["agents"]["s2"]["missed_deadlines"] >= 1
     assert summary["agents"]["s1"]["restarts"] == 0
+
+
+def test_a_process_that_stays_frozen_is_restarted(tanks, calm, tmp_path):
+    with run_paced(tanks, tmp_path, 0.004, "--deadline=20", "--patience=5") as job:
+        os.kill(after_rows(tmp_path, 1)["coordinator"]["pid"], signal.SIGSTOP)
+        assert (job.wait(), job.survivors()) == (0, [])
+    assert "the coordinator has been frozen for 5 s. Restarting it." in job.stderr
+    Estimates(tmp_path).assert_equals(calm)
