@@ -3,25 +3,30 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from urllib.parse import urlsplit
 
 import click
 
 from ...protocol.address import COORDINATOR_PORT, LOOPBACK, Address
 from ...protocol.errors import InputError
+from ...protocol.secrets import CERTIFICATES, SECRETS
 from ..options import (
     PATH,
     EstimatorOptions,
+    OutputOptions,
     PaceOptions,
     SimulatorOptions,
+    SpecOptions,
     estimator_options,
+    output_options,
     pace_options,
     patience_option,
     simulator_options,
     source_option,
+    spec_options,
 )
 from ..role import ENVIRONMENT
 
+_TOKEN = "KOOPMESH_HTTP_TOKEN"
 _MAX_SECRET_BYTES = 500_000
 """Swarm's limit."""
 
@@ -41,11 +46,14 @@ _MAX_SECRET_BYTES = 500_000
 @click.option(
     "--port", type=click.IntRange(1024, 65535), default=COORDINATOR_PORT, metavar="N", help="The first port."
 )
-@click.option("--http", metavar="[HOST:]PORT", help="Publish the dashboard there.")
-@click.option("--env", "variables", multiple=True, metavar="NAME", help="Hand a variable on to the plant.")
 @click.option(
-    "--secret", "secrets", multiple=True, metavar="NAME=FILE", help="Give the plant FILE, its path in NAME."
+    "--env", "variables", multiple=True, metavar="NAME", help="Hand a variable on, as it is at the start."
 )
+@click.option(
+    "--secret", "secrets", multiple=True, metavar="NAME=FILE", help="Take the credential NAME from FILE."
+)
+@output_options
+@spec_options
 @pace_options
 @simulator_options
 @estimator_options
@@ -59,9 +67,10 @@ def deploy(
     image: str,
     name: str | None,
     port: int,
-    http: str | None,
     variables: tuple[str, ...],
     secrets: tuple[str, ...],
+    outputs: OutputOptions,
+    settings: SpecOptions,
     pace: PaceOptions,
     simulator: SimulatorOptions,
     estimator: EstimatorOptions,
@@ -78,25 +87,44 @@ def deploy(
     from ...protocol.spec_file import load_spec
     from ..deploy.names import label
     from ..deploy.placement import load_placement
-    from ..deploy.services import Job
+    from ..deploy.services import KEYS, OUT, Job, secret_file
     from ..deploy.targets import write_deployment
-    from ..models import open_model
+    from ..models import open_model, with_settings
     from ..sources import make_offer, open_source, read_training_data
 
     _check(image, r"[a-z0-9][\w.:/@-]*", "--image", "an image, as in registry.example.com/koopmesh:1")
     if name is not None:
         _check(name, r"[a-z0-9]([a-z0-9-]{0,22}[a-z0-9])?", "--name", "up to 24 of a-z, 0-9 and dashes")
     files, places = _secret_files(secrets, variables), [_place(source) for source in sources]
+    target, servers = target or ("hosts" if hosts else "compose"), _servers(outputs)
+    if "--http" in servers and _TOKEN not in variables:
+        files.setdefault(f"{_TOKEN}_FILE", None)
+    own = [f"--patience={patience}"] if patience else []
+    if outputs.record:
+        if len(outputs.record.parts) != 1 or outputs.record.name in ("", ".."):
+            raise InputError("A deployment records into the run's folder. Give --record a file's name alone.")
+        own.append(f"--record={OUT}/{outputs.record}")
     subject: PlantSpec | Model
     # Bad input is found here, rather than in the log of a container that keeps restarting.
     if plant.is_dir():
-        subject = model = open_model(plant, estimator, check=True)
-        spec = model.spec
-        if not any("://" in source for source in sources):
+        subject = open_model(plant, estimator, check=True)
+        spec, model = subject.spec, with_settings(subject, settings)
+        _check_urls(outputs.publish, "--publish", target == "hosts")
+        if urls := [source for source in sources if "://" in source]:
+            _check_urls(urls, "--source", target == "hosts")
+            if sources[1:] or simulator.flags() or not pace.paced:
+                raise InputError(
+                    "A live --source takes no other --source, no --lockstep and no simulator's option."
+                )
+            if not (pace.period or model.period):
+                raise InputError(f"{plant}: the model has no sampling period. Give --period.")
+        else:
             make_offer(model, open_source(model, sources, simulator, pace), pace)
     else:
         subject = spec = load_spec(plant)
-        refused = [*pace.flags(), *simulator.flags(), *estimator.flags(), *(["--http"] if http else [])]
+        refused = [
+            flag for group in (outputs, settings, pace, simulator, estimator) for flag in group.flags()
+        ]
         refused += [f"--source {place}" for place in places if isinstance(place, str)]
         if refused:
             raise InputError(
@@ -105,25 +133,29 @@ def deploy(
             )
         read_training_data(spec, [Path(source) for source in sources])
     job = Job(
-        name=name or label(re.sub(r"[\s_]+", "-", (spec.name or "koopmesh").lower())),
+        name=name or label(re.sub(r"[\s_]+", "-", spec.name.lower())),
         subject=subject,
         sources=places,
         image=image,
         paced=plant.is_dir() and pace.paced,
         flags={
             "": estimator.flags(),
-            PLANT: [*pace.flags(), *simulator.flags()],
-            COORDINATOR: [f"--patience={patience}"] if patience else [],
+            PLANT: [*pace.flags(), *simulator.flags(), *SpecOptions(settings.data).flags()],
+            COORDINATOR: own,
         },
         placement=load_placement(hosts, spec.subsystems) if hosts else None,
         port=port,
-        http=_dashboard(http) if http else None,
+        servers=servers,
+        publish=outputs.publish,
+        tags=settings.tags,
         variables=tuple(dict.fromkeys(variables)),
         secrets=files,
     )
-    commands = write_deployment(job, target or ("hosts" if hosts else "compose"), out)
+    commands = write_deployment(job, target, out)
     kind = "identification" if job.identifies else "estimation"
     click.echo("\n    ".join([f"Wrote the {kind} to {out}. To start it:\n", *commands]))
+    if None in files.values():
+        click.echo(f"\nThe dashboard's token is in {out / KEYS / secret_file(f'{_TOKEN}_FILE')}.")
 
 
 def _check(text: str, pattern: str, option: str, wanted: str) -> None:
@@ -134,21 +166,16 @@ def _check(text: str, pattern: str, option: str, wanted: str) -> None:
 def _place(source: str) -> str | Path:
     from ...plant.simulators import SIMULATORS
 
-    if "://" not in source:
-        if source not in SIMULATORS and Path(source).exists() and not Path(source).is_file():
-            raise InputError(f"{source}: a deployment takes copies of plain files. Give each as a --source.")
-        return source if source in SIMULATORS else Path(source)
-    try:
-        url = urlsplit(source)
-    except ValueError as error:
-        raise InputError(f"--source is not a URL: {error}. Write SCHEME://HOST:PORT.") from None
-    if url.password:
-        raise InputError("--source holds a password, which every file would show. Use --secret or --env.")
-    return source
+    if "://" in source or source in SIMULATORS:
+        return source
+    if Path(source).exists() and not Path(source).is_file():
+        raise InputError(f"{source}: a deployment takes copies of plain files. Give each as a --source.")
+    return Path(source)
 
 
-def _secret_files(secrets: Sequence[str], variables: Sequence[str]) -> dict[str, Path]:
-    files = {}
+def _secret_files(secrets: Sequence[str], variables: Sequence[str]) -> dict[str, Path | None]:
+    """By the variable that is to hold each one's path."""
+    files: dict[str, Path | None] = {}
     for secret in secrets:
         name, _, file = secret.partition("=")
         try:
@@ -158,18 +185,39 @@ def _secret_files(secrets: Sequence[str], variables: Sequence[str]) -> dict[str,
             raise InputError(f"--secret {name}: cannot read it: {error.strerror}. Write NAME=FILE.") from None
         if not 0 < size <= _MAX_SECRET_BYTES:
             raise InputError(f"{file}: a secret holds 1 to {_MAX_SECRET_BYTES:,} bytes. Check the path.")
-        files[name] = Path(file)
+        files[f"{name}_FILE" if name in SECRETS else name] = Path(file)
     for name in (*files, *variables):
         if "=" in name:
             raise InputError("--env takes a name alone. Set the value where the services are started.")
         _check(name, r"[A-Z_][A-Z0-9_]*", "A variable", "its name in capitals, digits and underscores")
-        if name in ENVIRONMENT.values() or (name in files and name in variables):
+        if name in ENVIRONMENT.values() or (name in variables and {name, f"{name}_FILE"} & files.keys()):
             raise InputError(f"{name} is set by the deployment already. Leave it out.")
+        if name in variables and (
+            name in CERTIFICATES or name.removesuffix("_FILE") in set(SECRETS) - {name}
+        ):
+            raise InputError(f"{name} names a file that no container would have. Give --secret {name}=FILE.")
     return files
 
 
-def _dashboard(text: str) -> Address:
-    address = Address.parse(f"{LOOPBACK}:{text}" if text.isdigit() else text)
-    if not address.port:
-        raise InputError(f"--http {text} has no port. Write PORT or HOST:PORT.")
-    return Address(LOOPBACK, address.port) if address.host == "localhost" else address
+def _servers(outputs: OutputOptions) -> dict[str, Address]:
+    from ...protocol.external.endpoint import listening_address
+
+    servers = {}
+    for option, text in (("--http", outputs.http), ("--serve-opcua", outputs.serve_opcua)):
+        if text:
+            host, port = listening_address(text)
+            if port < 1024:
+                raise InputError(f"{option} {text}: no service runs as root. Give a port from 1024 up.")
+            servers[option] = Address(LOOPBACK if host == "localhost" else host, port)
+    return servers
+
+
+def _check_urls(urls: Sequence[str], option: str, on_host_network: bool) -> None:
+    """Nothing is connected to, since the server may be out of reach from here."""
+    from ...protocol.external.endpoint import Endpoint
+
+    for url in urls:
+        if Endpoint.parse(url, option).address.is_loopback and not on_host_network:
+            raise InputError(
+                f"{option} {url}: in a container that is the container. Give the server's address."
+            )

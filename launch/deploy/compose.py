@@ -31,9 +31,8 @@ def for_one_host(job: Job, services: Sequence[Service], owner: str) -> Document:
     entries = {}
     for service in services:
         entry = entries[service.name] = _composed(job, service, service.environment_by_name(job.port), owner)
-        if job.http and service.role == COORDINATOR:
-            entry["command"].append(f"--http=0.0.0.0:{job.http.port}")
-            entry["ports"] = [f"{job.http}:{job.http.port}"]
+        if service.role == COORDINATOR:
+            _publish(job, entry, lambda address: f"{address}:{address.port}")
     return _document(services, entries)
 
 
@@ -50,15 +49,16 @@ def for_each_host(
         others.append(service)
         if address.port > 65535:
             raise InputError(f"The ports of {host}'s services run past 65535. Give a lower --port.")
-        if job.http and (host, address.port) == (placement.hosts[COORDINATOR], job.http.port):
-            raise InputError(f"Port {address.port} of {host} is that of {service.name}. Give another --http.")
+        for option, server in job.servers.items():
+            if (host, address.port) == (placement.hosts[COORDINATOR], server.port):
+                raise InputError(f"Port {server.port} of {host} is {service.name}'s. Give another {option}.")
 
     def entry(service: Service) -> Document:
         made = _composed(
             job, service, service.environment(reached[COORDINATOR], reached[service.role]), owner
         )
-        if job.http and service.role == COORDINATOR:
-            made["command"].append(f"--http={job.http}")
+        if service.role == COORDINATOR:
+            made["command"] += [f"{option}={address}" for option, address in job.servers.items()]
         return {**made, "network_mode": "host"}
 
     return {host: _document(own, {s.name: entry(s) for s in own}) for host, own in hosted.items()}
@@ -88,9 +88,7 @@ def for_swarm(
         }
         if service.role == COORDINATOR:
             entry["volumes"].append({"type": "volume", "source": job.result, "target": OUT})
-            if job.http:
-                entry["command"].append(f"--http=0.0.0.0:{job.http.port}")
-                entry["ports"] = [{"target": job.http.port, "published": job.http.port, "mode": "host"}]
+            _publish(job, entry, lambda at: {"target": at.port, "published": at.port, "mode": "host"})
     document = _document(services, entries)
     for file, secret in document["secrets"].items():
         # Swarm cannot change a secret, so new content needs a new name.
@@ -98,9 +96,16 @@ def for_swarm(
     return {"version": "3.8", **document}
 
 
+def _publish(job: Job, entry: Document, port: Callable[[Address], object]) -> None:
+    """A published port arrives at the container's own address, and never on its loopback."""
+    for option, address in job.servers.items():
+        entry["command"].append(f"{option}=0.0.0.0:{address.port}")
+        entry.setdefault("ports", []).append(port(address))
+
+
 def _entry(service: Service, environment: Mapping[str, str]) -> Document:
     state = {"type": "volume", "source": f"{service.name}-state", "target": STATE}
-    required = {name: f"${{{name}:?the plant needs it}}" for name in service.variables}
+    required = {name: f"${{{name}:?set it before starting}}" for name in service.variables}
     return {
         "command": literal(service.arguments),
         "environment": {**environment, **required},

@@ -16,7 +16,7 @@ from ...protocol.model_file import save_model
 from ...protocol.spec import PlantSpec
 from .compose import Document
 from .names import digest
-from .services import DATA, JOB, MODEL, SPEC, USER, Job
+from .services import DATA, JOB, MODEL, SPEC, TAGS, USER, Job
 
 HEADER = "# Written by `koopmesh deploy`, which replaces this file when it is run again.\n"
 
@@ -66,7 +66,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_job(folder: Path, job: Job, entries: Collection[str]) -> None:
-    """Copy these entries of the job into `folder`, and remove any others."""
+    """Copy the job into `folder`. The data go there only if they are among `entries`."""
     place = folder / JOB
     place.mkdir(parents=True, exist_ok=True)
     write_text(place / "README", "The copies of the spec, the model and the data that the services read.\n")
@@ -74,6 +74,8 @@ def write_job(folder: Path, job: Job, entries: Collection[str]) -> None:
         write_text(place / SPEC, tomli_w.dumps(job.subject.document))
     else:
         save_model(job.subject, place / MODEL)
+    if job.tags:
+        (place / TAGS).write_bytes(job.tags.read_bytes())
     # A source may itself be one of the earlier copies, so all are copied before any is replaced.
     drafts = {}
     for name, source in job.files.items() if DATA in entries else ():
@@ -89,7 +91,7 @@ def write_job(folder: Path, job: Job, entries: Collection[str]) -> None:
 
 def job_digest(job: Job) -> str:
     parts = [job.image, repr(job.subject.document) if isinstance(job.subject, PlantSpec) else job.subject.id]
-    for name, path in job.files.items():
+    for name, path in {**job.files, **({TAGS: job.tags} if job.tags else {})}.items():
         with path.open("rb") as file:
             parts += [name, file_digest(file, "sha256").hexdigest()]
     return digest(repr(parts).encode())

@@ -18,7 +18,10 @@ def name_images(job: Job, services: Sequence[Service], content: str) -> dict[str
 
 def dockerfile(job: Job, services: Sequence[Service]) -> str:
     lines = []
-    for stage, reads in {_stage(service): service.reads for service in services}.items():
+    for stage in dict.fromkeys(map(_stage, services)):
+        reads = dict.fromkeys(
+            name for service in services if _stage(service) == stage for name in service.reads
+        )
         lines.append(f"FROM {job.image} AS {stage}")
         lines += [f"COPY --chown={USER}:{USER} {JOB}/{name} {INSIDE / name}" for name in reads]
     return "\n".join(lines) + "\n"

@@ -18,8 +18,8 @@ from .services import (
     literal,
 )
 
-VARIABLES = "plant-environment"
-"""The Secret, made by the user, that holds the variables for the plant."""
+VARIABLES = "environment"
+"""The Secret, made by the user, that holds the variables to hand on."""
 
 _LABELS = {"app.kubernetes.io/name": "koopmesh"}
 _FOR_EVER = 2**31 - 1
@@ -116,8 +116,8 @@ def _pod(job: Job, service: Service, image: str) -> Document:
 
 def _container(job: Job, service: Service, image: str) -> Document:
     arguments = literal(service.arguments)
-    if job.http and service.role == COORDINATOR:
-        arguments.append(f"--http={job.http}")
+    if service.role == COORDINATOR:
+        arguments += [f"{option}={address}" for option, address in job.servers.items()]
     given = service.environment_by_name(job.port)
     probe = {
         "exec": {"command": service.health_check},

@@ -19,7 +19,7 @@ USER = 10001
 
 # A service finds job/X of the deployment's folder at /srv/X.
 JOB = "job"
-MODEL, SPEC, DATA = "model", "plant.toml", "data"
+MODEL, SPEC, TAGS, DATA = "model", "plant.toml", "tags.toml", "data"
 INSIDE = PurePosixPath("/srv")
 OUT, STATE = str(INSIDE / "out"), str(INSIDE / "state")
 SECRETS = PurePosixPath("/run/secrets")
@@ -45,11 +45,14 @@ class Job:
     """For PLANT, for COORDINATOR and, under "", for every role."""
     placement: Placement | None = None
     port: int = COORDINATOR_PORT
-    http: Address | None = None
+    servers: Mapping[str, Address] = field(default_factory=dict)
+    """Where the coordinator's servers are to be reached, by the option that starts each."""
+    publish: Sequence[str] = ()
+    tags: Path | None = None
     variables: Sequence[str] = ()
-    """Handed on to the plant."""
-    secrets: Mapping[str, Path] = field(default_factory=dict)
-    """Files for the plant, by the variable that is to hold each one's path."""
+    """Handed on from wherever the services are started."""
+    secrets: Mapping[str, Path | None] = field(default_factory=dict)
+    """Files, by the variable that is to hold each one's path. None is a token to be made up."""
 
     @property
     def identifies(self) -> bool:
@@ -59,6 +62,20 @@ class Job:
     def result(self) -> str:
         """The name of the coordinator's folder or volume."""
         return "model" if self.identifies else "run"
+
+    def needs(self, role: str, variable: str) -> bool:
+        """Each credential goes only to the role that connects or serves with it."""
+        urls = {PLANT: map(str, self.sources), COORDINATOR: self.publish}.get(role, ())
+        schemes = {url.lower().partition("://")[0] for url in urls if "://" in url}
+        servers = self.servers if role == COORDINATOR else {}
+        users = {
+            "KOOPMESH_OPCUA_": "opc.tcp" in schemes,
+            "KOOPMESH_MQTT_": bool(schemes - {"opc.tcp"}),
+            "KOOPMESH_SERVE_": "--serve-opcua" in servers,
+            "KOOPMESH_HTTP_": "--http" in servers,
+            "KOOPMESH_PRIVATE_KEY_": bool(schemes) or "--serve-opcua" in servers,
+        }
+        return next((used for prefix, used in users.items() if variable.startswith(prefix)), True)
 
     @property
     def files(self) -> dict[str, Path]:
@@ -123,13 +140,17 @@ def plan_services(job: Job) -> list[Service]:
         f"--source={INSIDE / _data_place(i, source) if isinstance(source, Path) else source}"
         for i, source in enumerate(job.sources)
     ]
+    tags = [f"--tags={INSIDE / TAGS}"] if job.tags else []
+    reads = {COORDINATOR: [TAGS] * len(tags), PLANT: [TAGS] * len(tags) + [DATA] * bool(job.files)}
     roles = {
-        COORDINATOR: (COORDINATOR, ["coordinator", f"--out={OUT}"]),
-        PLANT: (PLANT, ["plant", *sources]),
+        COORDINATOR: (
+            COORDINATOR,
+            ["coordinator", f"--out={OUT}", *tags, *(f"--publish={url}" for url in job.publish)],
+        ),
+        PLANT: (PLANT, ["plant", *sources, *tags]),
         **{agent_role(name): (f"agent-{label(name)}", ["agent", f"--name={name}"]) for name in agents},
     }
     hosts = job.placement.hosts if job.placement else {}
-    sources_secrets = {variable: secret_file(variable) for variable in job.secrets}
     return [
         Service(
             name=name,
@@ -137,13 +158,13 @@ def plan_services(job: Job) -> list[Service]:
             # The centralized method's one agent is no subsystem, so no map places it.
             host=hosts.get(role, hosts.get(COORDINATOR)),
             arguments=[*own, *shared, *job.flags.get(role, ())],
-            reads=[entry, DATA] if role == PLANT and job.files else [entry],
+            reads=[entry, *reads.get(role, ())],
             secrets={
                 ENVIRONMENT["key"]: f"{name}.key",
                 ENVIRONMENT["allow"]: ALLOW_LIST,
-                **(sources_secrets if role == PLANT else {}),
+                **{variable: secret_file(variable) for variable in job.secrets if job.needs(role, variable)},
             },
-            variables=job.variables if role == PLANT else (),
+            variables=[variable for variable in job.variables if job.needs(role, variable)],
             checkpoints=job.paced and role not in (COORDINATOR, PLANT),
             # An identifying agent gives no sign in the middle of a computation.
             silence=600 if job.identifies else 30,
@@ -153,7 +174,7 @@ def plan_services(job: Job) -> list[Service]:
 
 
 def secret_file(variable: str) -> str:
-    return f"{label(variable.lower().replace('_', '-'))}.secret"
+    return f"{label(variable.removeprefix('KOOPMESH_').lower().replace('_', '-'))}.secret"
 
 
 def _data_place(index: int, path: Path) -> str:

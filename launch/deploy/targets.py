@@ -3,10 +3,11 @@
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
+from secrets import token_urlsafe
 
 from ...protocol.errors import InputError, RunError
 from ...protocol.keys import make_keys, write_private
-from ...protocol.messages import COORDINATOR, OBSERVER
+from ...protocol.messages import COORDINATOR, OBSERVER, PLANT
 from . import compose, folder, images, kubernetes
 from .folder import as_yaml, write_text
 from .services import KEYS, Job, Service, plan_services, secret_file
@@ -19,17 +20,7 @@ _BUILD = "docker compose -f images.yaml build --push"
 
 def write_deployment(job: Job, target: str, out: Path) -> list[str]:
     """Returns the shell commands that start it."""
-    if job.placement is None and target in ("hosts", "swarm"):
-        raise InputError(f"--target {target} needs to know where each subsystem runs. Give --hosts.")
-    if job.placement and target == "compose":
-        raise InputError("--target compose runs on one host. Leave out --hosts, or give --target hosts.")
-    if job.http and job.http.port == job.port:
-        raise InputError(f"Port {job.port} is the coordinator's own. Give another --http.")
-    if job.http and job.http.is_loopback and target == "swarm":
-        raise InputError(
-            "Swarm publishes a port to the whole network, and the dashboard asks for no password. "
-            f"To accept that, give --http 0.0.0.0:{job.http.port}."
-        )
+    _check(job, target)
     write = {"compose": _one_host, "hosts": _several_hosts, "swarm": _swarm, "kubernetes": _kubernetes}
     try:
         return [f"cd {shlex.quote(str(out))}", *write[target](job, plan_services(job), out)]
@@ -38,6 +29,38 @@ def write_deployment(job: Job, target: str, out: Path) -> list[str]:
             f"{error.filename or out}: cannot write the deployment: {error.strerror}. "
             "The keys and results there are intact; mend that and run this again."
         ) from None
+
+
+def _check(job: Job, target: str) -> None:
+    if job.placement is None and target in ("hosts", "swarm"):
+        raise InputError(f"--target {target} needs to know where each subsystem runs. Give --hosts.")
+    if job.placement and target == "compose":
+        raise InputError("--target compose runs on one host. Leave out --hosts, or give --target hosts.")
+    for option, address in job.servers.items():
+        if [job.port, *(other.port for other in job.servers.values())].count(address.port) > 1:
+            raise InputError(
+                f"The coordinator has another use for port {address.port}. Give another {option}."
+            )
+        if target == "swarm" and not address.is_wildcard:
+            raise InputError(
+                "Swarm publishes a port to the whole network. "
+                f"To accept that, give {option} 0.0.0.0:{address.port}."
+            )
+        if target == "kubernetes" and not (address.is_wildcard or address.is_loopback):
+            raise InputError(f"A pod has no address {address.host}. Give {option} PORT or 0.0.0.0:PORT.")
+    served, given = (
+        job.servers.get("--serve-opcua"),
+        {v.removesuffix("_FILE") for v in (*job.variables, *job.secrets)},
+    )
+    if served and (target == "compose" or not served.is_loopback):
+        needed = [f"KOOPMESH_SERVE_{part}" for part in ("CERTIFICATE", "PRIVATE_KEY", "USERNAME", "PASSWORD")]
+        if missing := [name for name in needed if name not in given]:
+            raise InputError(
+                f"--serve-opcua is open to a network here. Give --secret for {', '.join(missing)}."
+            )
+    for variable in (*job.variables, *job.secrets):
+        if not (job.needs(PLANT, variable) or job.needs(COORDINATOR, variable)):
+            raise InputError(f"No source or output of this deployment uses {variable}. Leave it out.")
 
 
 def _one_host(job: Job, services: Sequence[Service], out: Path) -> list[str]:
@@ -97,7 +120,12 @@ def _kubernetes(job: Job, services: Sequence[Service], out: Path) -> list[str]:
 
 def _write_keys(job: Job, services: Sequence[Service], out: Path) -> dict[str, bytes]:
     """Returns the content of every service's secrets, by file."""
-    given = {secret_file(variable): path.read_bytes() for variable, path in job.secrets.items()}
+    given = {}
+    for variable, path in job.secrets.items():
+        kept = out / KEYS / secret_file(variable)
+        given[kept.name] = (
+            (path or kept).read_bytes() if path or kept.exists() else token_urlsafe(24).encode()
+        )
     make_keys(out / KEYS, {"operator": [OBSERVER], **{service.name: [service.role] for service in services}})
     folder.write_secrets(out / KEYS, given)
     paths = {out / KEYS / file for service in services for file in service.secrets.values()}
