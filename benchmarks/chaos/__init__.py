@@ -1,0 +1,1 @@
+"""Generated deployments, run in network namespaces and put through faults."""
