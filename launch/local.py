@@ -43,7 +43,7 @@ def estimate_locally(
     agents = [agent.name for agent in plan_agents(opened)]
     check_run_destination(out)
     names = [_as_file(source) if isinstance(source, Path) else source for source in sources]
-    verify_source(opened, names, pace)
+    verify_source(opened, names, pace, settings)
     verify_publishing(opened, outputs)
     state = out / CHECKPOINTS / os.urandom(8).hex()
     shared = [f"--model={model}", f"--state={state}", *estimator.flags()]

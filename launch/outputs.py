@@ -2,9 +2,11 @@
 
 import socket
 from contextlib import ExitStack, closing
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..coordinator.observer import Observer
+from ..protocol.errors import InputError
 from ..protocol.external.endpoint import Endpoint, listening_address
 from ..protocol.extras import require
 from ..protocol.model import Model
@@ -14,8 +16,10 @@ if TYPE_CHECKING:
     from ..coordinator.sinks.mqtt import MqttSink
     from ..coordinator.sinks.opcua import NodeWriter
 
+_RUN_FILES = ("estimates.", "summary.", "report.", "status.")
 
-def open_outputs(model: Model, outputs: OutputOptions, strict: bool) -> list[Observer]:
+
+def open_outputs(model: Model, outputs: OutputOptions, out: Path, strict: bool) -> list[Observer]:
     """`strict` raises if a server refuses the first attempt. One that is away is always tried again."""
     observers: list[Observer] = []
     with ExitStack() as on_failure:
@@ -27,6 +31,11 @@ def open_outputs(model: Model, outputs: OutputOptions, strict: bool) -> list[Obs
         if outputs.record:
             from ..coordinator.sinks.readings import ReadingsFile
 
+            record = outputs.record.resolve()
+            if record.parent == out.resolve() and record.name.startswith(_RUN_FILES):
+                raise InputError(
+                    f"--record {outputs.record}: the run writes that itself. Choose another name."
+                )
             add(ReadingsFile(model, outputs.record))
         for url in outputs.publish:
             add(sink := _publisher(model, url))

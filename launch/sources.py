@@ -16,7 +16,7 @@ from ..protocol.messages import Offer
 from ..protocol.model import Model
 from ..protocol.spec import PlantSpec
 from ..protocol.table import Sample, Table
-from .options import PaceOptions, SimulatorOptions
+from .options import PaceOptions, SimulatorOptions, SpecOptions
 
 _SHORTEST_DEADLINE, _LONGEST_DEADLINE = 0.25, 5.0
 
@@ -46,9 +46,12 @@ def open_source(
     return source
 
 
-def verify_source(model: Model, names: Sequence[str], pace: PaceOptions) -> None:
+def verify_source(model: Model, names: Sequence[str], pace: PaceOptions, settings: SpecOptions) -> None:
     """Connect to a live source once, so that a mistake is an error now and not a warning for ever."""
-    if endpoint := _endpoint(names):
+    endpoint = _endpoint(names)
+    if settings.data and (endpoint or names[0] in SIMULATORS):
+        raise InputError(f"--data says how to read a file, and {endpoint or names[0]} is none. Leave it out.")
+    if endpoint:
         with closing(connect_live(model.spec, endpoint, _live_period(model, pace))[1]) as link:
             link.verify()
 

@@ -65,7 +65,7 @@ def coordinator(
             check = role.lifeline is None
             model = with_settings(open_model(role.model, estimator, check), settings)
             check_run_destination(out)
-            observers = [ProgressBar(), *open_outputs(model, outputs, strict=check)]
+            observers = [ProgressBar(), *open_outputs(model, outputs, out, strict=check)]
             state, stop = role.state or out / CHECKPOINTS, StopRequest()
             hub = EstimationHub(
                 transport, model, out, state, patience=patience, descriptor=listener, observers=observers

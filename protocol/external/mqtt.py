@@ -101,8 +101,12 @@ class Broker(Link):
             self.up()
 
     def _on_disconnect(self, *_: object) -> None:
-        if not (self._closing.is_set() or self._turned_away):
-            self.down("the broker has closed the connection")
+        if self._closing.is_set() or self._turned_away:
+            return
+        wish = "KOOPMESH_MQTT_CERTIFICATE" if self.endpoint.scheme == "mqtts" else "mqtts://"
+        self.down(
+            "the broker has closed the connection" + ("" if self.connected else f". It may want {wish}")
+        )
 
     def _on_failure(self) -> None:
         # paho calls this while it handles the exception, and does not pass it on.

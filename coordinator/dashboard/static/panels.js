@@ -7,7 +7,7 @@ const ALARMS = ["absent", "diverged"];
 const MEANINGS = new Map([
   ["absent", "gives no estimate"],
   ["diverged", "has diverged"],
-  ["degraded", "is not heard, and is predicted"],
+  ["degraded", "is late, so its neighbours predict it"],
   ["missing", "has no reading"],
   ["held", "has no reading, and is held"],
   ["spike", "has spiked"],
@@ -62,7 +62,7 @@ export function showHeader(plant, now, conditions) {
   const late = now.agents.reduce((sum, agent) => sum + agent.missed_deadlines, 0);
   const label = now.labels.at(-1);
   const tiles = [
-    [`Sample ${count(now.rows)}`, label ? localTime(label).replace(/(:\d\d)\.\d+$/, "$1") : "–"],
+    [`Latest of ${count(now.rows)} samples`, label ? localTime(label).replace(/(:\d\d)\.\d+$/, "$1") : "–"],
     ["Agents up", `${up} / ${conditions.size}`, up < conditions.size && "alarm"],
     ["Readings", `${now.readings ?? "–"} / ${plant.signals.length - states}`, now.missing && "warn"],
     ["Slowest p99", slowest ? duration(slowest / 1e6) : "–", now.deadline && slowest / 1e6 > now.deadline && "warn"],

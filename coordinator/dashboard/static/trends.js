@@ -35,6 +35,25 @@ function outline(times, values, bands) {
   return { x, y };
 }
 
+// The axis follows the estimate and its usual band. A first wide band or a sensor's spike runs off the chart.
+function extent(value, band, others) {
+  const sorted = (series) => series.filter((number) => number !== null).sort((a, b) => a - b);
+  const at = (series, share) => series[Math.round(share * (series.length - 1))];
+  const [values, bands] = [sorted(value), sorted(band)];
+  if (!values.length || !bands.length) return undefined;
+  const [usual, last, doubt] = [at(bands, 0.5), value.at(-1), band.at(-1)];
+  const ends = [values[0] - usual, values.at(-1) + usual, ...(last === null ? [] : [last - doubt, last + doubt])];
+  for (const series of others.map(sorted)) if (series.length) ends.push(at(series, 0.01), at(series, 0.99));
+  const [low, high] = [Math.min(...ends), Math.max(...ends)];
+  return high > low ? [low - 0.1 * (high - low), high + 0.1 * (high - low)] : undefined;
+}
+
+// As many columns as fit, up to three, and two where that leaves no hole.
+function columnsFor(charts, width) {
+  const best = charts <= 2 ? 1 : charts <= 6 || charts === 8 ? 2 : 3;
+  return Math.max(Math.min(best, Math.floor(width / 290)), 1);
+}
+
 function draw(plot, signal, x, { value, band, sensor, truth }) {
   const line = (name, y, style) => ({ name, x, y, mode: "lines", line: style });
   const dots = (y) => ({ name: "sensor", x, y, mode: "markers", marker: { color: color("sensor"), size: 3.5 } });
@@ -47,17 +66,18 @@ function draw(plot, signal, x, { value, band, sensor, truth }) {
     truth && line("true", truth, { color: color("truth"), width: 1, dash: "dot" }),
   ];
   const axis = { gridcolor: color("grid"), zeroline: false, fixedrange: true, nticks: 5 };
+  const range = band && extent(value, band, [sensor, truth].filter(Boolean));
   const layout = {
     width: plot.clientWidth,
     height: plot.clientHeight,
-    margin: { l: 52, r: 12, t: 6, b: 22 },
+    margin: { l: 58, r: 12, t: 6, b: 22 },
     paper_bgcolor: color("card"),
     plot_bgcolor: color("card"),
     font: { color: color("muted"), size: 10.5, family: getComputedStyle(plot).fontFamily },
     showlegend: false,
     hovermode: "x unified",
     xaxis: { ...axis, ...timeAxis(x), tickangle: 0, range: x.length > 1 ? [x[0], x.at(-1)] : undefined },
-    yaxis: { ...axis, exponentformat: "e", hoverformat: ".6~g", automargin: true },
+    yaxis: { ...axis, range, exponentformat: "e", hoverformat: ".6~g", automargin: true, ticklabelstandoff: 5 },
   };
   Plotly.react(plot, traces.filter(Boolean), layout, { displayModeBar: false });
 }
@@ -115,8 +135,7 @@ export class Trends {
       const caption = html("figcaption", { title: `${signal.name} (${about})` }, html("b", {}, signal.name), html("small", {}, about), reading);
       return { signal, plot, reading, figure: html("figure", { class: "card" }, caption, plot) };
     });
-    const fitting = Math.max(Math.floor(byId("trends").clientWidth / 290), 1);
-    byId("charts").style.setProperty("--columns", Math.min(fitting, shown.length > 6 ? 3 : shown.length > 2 ? 2 : 1));
+    byId("charts").style.setProperty("--columns", columnsFor(shown.length, byId("trends").clientWidth));
     byId("charts").replaceChildren(...this.charts.map(({ figure }) => figure));
     this.changed();
   }
