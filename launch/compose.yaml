@@ -9,6 +9,7 @@
 
 x-step: &step
   image: koopmesh
+  pull_policy: never
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]

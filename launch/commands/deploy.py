@@ -154,6 +154,10 @@ def deploy(
     commands = write_deployment(job, target, out)
     kind = "identification" if job.identifies else "estimation"
     click.echo("\n    ".join([f"Wrote the {kind} to {out}. To start it:\n", *commands]))
+    if target in ("swarm", "kubernetes") and "/" not in image:
+        click.echo(
+            "\nThe nodes pull their images from a registry. Name one in --image, as in HOST/koopmesh:1."
+        )
     if None in files.values():
         click.echo(f"\nThe dashboard's token is in {out / KEYS / secret_file(f'{_TOKEN}_FILE')}.")
 

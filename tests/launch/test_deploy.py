@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -21,11 +22,13 @@ from chaos.engine import resolve
 from koopmesh.launch.cli import cli
 from koopmesh.launch.deploy.folder import as_yaml
 from koopmesh.launch.deploy.names import label
+from koopmesh.plant.simulators import make_simulator
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.model_file import load_model
 from koopmesh.protocol.spec_file import load_spec
 from support.tanks import make_tanks
 
+ROOT = Path(__file__).parents[2]
 NAMES = ["plant", "Kühler $HOME/1", "kuhler home 1"]
 HOSTS = {"plant": "b", "hosts": {"a": NAMES[:1], "b": NAMES[1:]}, "addresses": {"b": "b.example"}}
 
@@ -251,3 +254,25 @@ def test_someone_elses_file_is_not_replaced(deploy, out, name):
     with pytest.raises(InputError, match="did not write this"):
         deploy()
     assert [path.read_text() for path in out.iterdir()] == ["mine"]
+
+
+@needs_compose
+def test_the_example_has_an_agent_for_each_reactor_and_commands_that_parse():
+    services = resolve(ROOT / "launch" / "compose.yaml")["services"]
+    names = []
+    for service in services.values():
+        command, *arguments = service["command"]
+        with cli.get_command(None, command).make_context(command, arguments) as context:
+            names += context.params.get("names", ())
+    assert sorted(names) == list(make_simulator("cstr").spec.subsystems)
+
+
+def test_the_images_context_holds_all_that_an_install_needs():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    admitted = {
+        line[1:] for line in (ROOT / ".dockerignore").read_text().splitlines() if line.startswith("!")
+    }
+    folders = {name.split(".")[1] for name in project["tool"]["setuptools"]["packages"] if "." in name}
+    assert admitted >= {*folders, project["project"]["readme"], *(path.name for path in ROOT.glob("*.py"))}
+    extra = re.search(r"/src\[(\w+)]", (ROOT / "launch" / "Dockerfile").read_text())[1]
+    assert extra in project["project"]["optional-dependencies"]
