@@ -127,6 +127,11 @@ class Assessment:
     """Each setting that was used, and its value in words."""
     warnings: tuple[str, ...] = ()
 
+    @classmethod
+    def unmeasured(cls, states: int) -> "Assessment":
+        errors, trace = np.full(states, np.nan), np.zeros((0, states))
+        return cls(errors, errors, errors, errors, errors, errors, np.zeros(0, dtype=np.int64), trace, trace)
+
     @property
     def untold(self) -> Ints:
         """The states that the sensors cannot tell: their estimate hardly beats the training mean."""

@@ -68,6 +68,7 @@ class IdentificationSpec:
 
     fit: str = "ridge"
     tune: bool = True
+    assess: bool = True
     ridge: float | None = None
     lift_ridge: float | None = None
     hidden_ridge: float | None = None

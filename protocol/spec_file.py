@@ -122,8 +122,13 @@ def _identification(top: Section) -> IdentificationSpec:
             table.fail(
                 key, 'fit = "pinv" is the plain pseudo-inverse, which has no such setting. Remove one.'
             )
+    if table.flag("readout") and table.flag("assess") is False:
+        table.fail(
+            "readout", "a readout is fitted on the held-out replay, which assess = false skips. Remove one."
+        )
     return IdentificationSpec(
         fit=fit,
+        assess=table.flag("assess") is not False,
         tune=table.flag("tune") is not False,
         ridge=table.number("ridge", 0),
         lift_ridge=table.number("lift_ridge", 0),

@@ -93,10 +93,11 @@ class Snapshots:
             models.append(replace(model, process_noise=process_noise, sensor_noise=of_sensors))
         return models
 
-    def with_spread(
-        self, models: Sequence[Dynamics], folds: Sequence[int | None], hops: int
+    def fit_with_spread(
+        self, settings: Settings, folds: Sequence[int | None], hops: int
     ) -> Program[list[Dynamics]]:
-        """The models with the history's covariance between subsystems, which a first sample leans on."""
+        """As `fit`, with the history's covariance between subsystems, which a first sample leans on."""
+        models = yield from self.fit(settings, folds, hops)
         mean = self.moments.without(None)[0][self._places[self.record.name]]
         spread = yield from self._covariances(lambda rows: self.lifted[rows] - mean, hops)
         return [replace(m, covariance=spread.without(fold)) for m, fold in zip(models, folds, strict=True)]

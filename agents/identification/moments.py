@@ -88,11 +88,9 @@ class CrossProducts:
         self._blocks: list[dict[str, tuple[Floats, Floats]]] = []
 
     def add(self, signals: Mapping[str, Floats]) -> None:
-        mine, block = np.nan_to_num(signals[self._name]), {}
-        for name, signal in signals.items():
-            known = np.isfinite(signal)
-            block[name] = mine.T @ (signal if known.all() else np.nan_to_num(signal)), known.sum(axis=0)
-        self._blocks.append(block)
+        filled = {name: _zero_filled(signal) for name, signal in signals.items()}
+        mine = filled[self._name][0].T
+        self._blocks.append({name: (mine @ signal, count) for name, (signal, count) in filled.items()})
 
     def without(self, fold: int | None) -> dict[str, Floats]:
         kept = [block for i, block in enumerate(self._blocks) if i != fold]
@@ -100,3 +98,11 @@ class CrossProducts:
         return {
             name: sum(b[name][0] for b in kept) * np.outer(scale[self._name], scale[name]) for name in scale
         }
+
+
+def _zero_filled(signal: Floats) -> tuple[Floats, Floats]:
+    """With blanks as zeros, and each column's count of values."""
+    if np.isfinite(signal.sum()):
+        return signal, np.full(signal.shape[1], float(len(signal)))
+    known = np.isfinite(signal)
+    return np.where(known, signal, 0.0), known.sum(axis=0)

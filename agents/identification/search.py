@@ -43,8 +43,10 @@ class Search:
         """Candidates, best first."""
         pin = self.space.pin
         plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
+        if self.space.closed:
+            return [plain]
         error = (yield from self.snapshots(plain.lift_level)).one_step_error(plain)
-        if self.space.closed or not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
+        if not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
             return [plain]
 
         yield from self._choose_blocks()

@@ -10,6 +10,7 @@ from koopmesh.agents.estimation.system import assemble
 from koopmesh.agents.identification import identify_subsystem
 from koopmesh.agents.identification.cleaning import drop_wild_values
 from koopmesh.agents.identification.moments import Moments
+from koopmesh.launch.api import Model
 from koopmesh.launch.inprocess import identify_in_process
 from koopmesh.protocol.errors import DataError
 from koopmesh.protocol.spec_file import parse_spec
@@ -138,8 +139,6 @@ def test_constant_and_identical_columns_give_a_finite_model_and_are_named(rng):
 @pytest.mark.parametrize("keys", [["inputs"], ["sensors"], ["inputs", "sensors"]])
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_subsystem_may_lack_inputs_or_sensors(rng, keys, count):
-    from koopmesh.launch.api import Model
-
     plant = random_plant(rng, count=count)
     document = plant.document()
     for key in keys:
@@ -195,8 +194,6 @@ def test_a_readout_makes_up_for_a_delay_that_the_model_lacks(rng):
 
 
 def test_lab_samples_of_a_state_are_learned_from_and_used(rng):
-    from koopmesh.launch.api import Model
-
     plant = random_plant(rng, count=1)
     plant = replace(plant, A=np.array([[0.7, 0.02], [0.02, 0.97]]), c=np.zeros(2), C=np.array([[1.0, 0]]))
     x, y, u = plant.simulate(rng, 3000)
@@ -266,3 +263,15 @@ def test_an_agent_trades_only_within_its_neighbourhood(rng):
     }
     run_together({**programs, "s0": watched(programs["s0"])})
     assert partners == {"s1", "s2", "s3", "s4"} and max(totals) <= 50
+
+
+def test_without_an_assessment_the_model_is_the_same_and_still_warns(rng):
+    plant = random_plant(rng, count=2)
+    x, y, u = plant.simulate(rng, 200)
+    u[:, 0] = 1
+    full, quick = (
+        identify(plant, plant.table(x, y, u), identification={"tune": False, "assess": assess})
+        for assess in (True, False)
+    )
+    np.testing.assert_array_equal(replay(quick, y, u)[0], replay(full, y, u)[0])
+    assert "not assessed" in Model(quick).describe() and "u0 is constant" in Model(quick).describe()

@@ -1,0 +1,69 @@
+"""Put a model through the held-out blocks, and give it what comes of that."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.model import Assessment, Readout, SubsystemModel
+from ..collective import Program, Progress
+from .calibration import calibrate_band, held_out_truth, mean_square, model_share, normal_readings
+from .fitting import Snapshots
+from .folds import FOLDS
+from .record import Record
+from .regression import Readings, fit_regression, gather_readings, lagged_regression
+from .settings import Settings
+from .trial import DIVERGED, open_loop, run_trial
+
+TRACE_ROWS = 500
+
+
+def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Program[SubsystemModel]:
+    """The model with its readout, bands, screening limits and held-out errors."""
+    record = snapshots.record
+    models = yield from snapshots.fit_with_spread(settings, range(FOLDS), 2 * part.overlap)
+    trial = yield from run_trial(snapshots, models, part.overlap)
+    rolled_out = yield from open_loop(snapshots, models)
+    readings = yield from gather_readings(record)
+    yield Progress("calibrating", 0.95)
+
+    truth, count = held_out_truth(record), len(record.hidden)
+    means = np.array([model.mean[:count] for model in models])[:, None]
+    readout, reported = _with_readout(record, readings, trial.estimates)
+    band, coverage = calibrate_band(record, trial, reported, readout.share if readout else np.ones(count))
+
+    def error(estimates: Floats) -> Floats:
+        root = np.sqrt(mean_square(estimates - truth))
+        return np.where(root > DIVERGED / 100, np.inf, root)
+
+    shown = np.unique(np.linspace(0, rolled_out.shape[1] - 1, TRACE_ROWS).astype(np.int64))
+    rows, scale = record.folds.replayed[-1, shown], record.state_scale
+    assessment = Assessment(
+        one_step=snapshots.one_step_error(settings),
+        open_loop=error(rolled_out),
+        estimation=error(reported),
+        training_mean=error(means),
+        regression=error(lagged_regression(record, readings) if readings.columns else means),
+        coverage=coverage,
+        trace_rows=record.file_rows[rows],
+        trace_truth=record.truth[rows] * scale.span + scale.low,
+        trace_open_loop=rolled_out[-1, shown] * scale.span + scale.low,
+    )
+    return replace(
+        part, screening=normal_readings(record, trial), readout=readout, band=band, assessment=assessment
+    )
+
+
+def _with_readout(record: Record, readings: Readings, estimates: Floats) -> tuple[Readout | None, Floats]:
+    """The readout, if it is allowed and pays, and the held-out estimates as they are then reported."""
+    wanted = record.spec.identification
+    allowed = wanted.readout or (wanted.readout is None and wanted.fit != "pinv" and wanted.tune)
+    if not (allowed and readings.columns and record.hidden.any()):
+        return None, estimates
+    regression = fit_regression(record, readings)
+    share = model_share(record, estimates, regression.held_out, bool(wanted.readout))
+    if share is None:
+        return None, estimates
+    weights, offset = (1 - share)[:, None] * regression.weights, (1 - share) * regression.offset
+    readout = Readout(readings.columns, regression.pivot, share, weights, offset, regression.start_doubt)
+    return readout, share * estimates + (1 - share) * regression.held_out
