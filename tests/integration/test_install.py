@@ -8,6 +8,7 @@ import sys
 import sysconfig
 import venv
 from pathlib import Path
+from zipfile import ZipFile
 
 import pytest
 
@@ -40,14 +41,17 @@ def from_git(clone):
     return f"git+{clone.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [from_wheel, from_git])
-def test_an_installed_koopmesh_runs_the_demo(clone, tmp_path, package):
+def test_a_wheel_and_a_git_url_install_the_same_files_and_these_run_the_demo(clone, tmp_path):
     home = tmp_path / "environment"
     venv.create(home, symlinks=True)
     python, packages = home / "bin" / "python", Path(sysconfig.get_path("purelib", "venv", {"base": home}))
     # A folder named in a .pth file is searched, but its own .pth files, like the checkout's, are not run.
     (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
-    call(python, *PIP[1:], "install", *OFFLINE, "--ignore-installed", package(clone))
+    call(python, *PIP[1:], "install", *OFFLINE, "--ignore-installed", "--no-compile", from_git(clone))
+    with ZipFile(from_wheel(clone)) as wheel:
+        packed = {name: wheel.read(name) for name in wheel.namelist() if name.startswith("koopmesh/")}
+    files = [path for path in (packages / "koopmesh").rglob("*") if path.is_file()]
+    assert packed == {str(path.relative_to(packages)): path.read_bytes() for path in files}
     shutil.rmtree(clone)
     assert call(python, "-P", "-c", "import koopmesh; print(koopmesh.__file__)").startswith(str(packages))
 
