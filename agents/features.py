@@ -10,7 +10,7 @@ import numpy as np
 
 from ..protocol.arrays import Floats
 
-LAGS = 3
+LAGS = 10
 TIME_CONSTANTS = (2, 5, 12, 30)
 AGES = np.array([*range(LAGS + 1), *TIME_CONSTANTS], dtype=np.float64)
 """Roughly how old each row's content is, in samples."""

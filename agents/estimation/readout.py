@@ -6,10 +6,10 @@ from ...protocol.arrays import Floats
 from ...protocol.model import Readout
 from ...protocol.plan import readout_sources
 from ...protocol.spec import PlantSpec
-from ..features import AGES, Bank, bank_matrix, signals
+from ..features import TIME_CONSTANTS, Bank, bank_matrix, signals
 from .payload import Slot
 
-DOUBT_LASTS = 3 * int(AGES.max())
+DOUBT_LASTS = 3 * max(TIME_CONSTANTS)
 """Samples until the bank has all but forgotten a value that was filled in."""
 
 
@@ -32,7 +32,9 @@ class RunningReadout:
         self._readout, self._values = readout, np.array(values)
         self._sensors = np.array([i for i, doubt in enumerate(doubts) if doubt is not None], dtype=np.int64)
         self._doubts = np.array([doubt for doubt in doubts if doubt is not None], dtype=np.int64)
-        self._bank, self._doubt = (Bank(bank_matrix(), 2 * len(values)) for _ in range(2))
+        rows = len(readout.start_doubt.reshape(-1, 2 * len(values)))
+        matrix = bank_matrix(rows - 1 - len(TIME_CONSTANTS))
+        self._bank, self._doubt = (Bank(matrix, 2 * len(values)) for _ in range(2))
         self._doubtful_for = 0
 
     def step(self, slot: Floats, restart: bool) -> tuple[Floats, Floats | None]:

@@ -9,7 +9,7 @@ import numpy as np
 from ...protocol.arrays import Floats, Ints
 from ...protocol.plan import readout_sources
 from ..collective import Exchange, Program
-from ..features import AGES, Bank, bank_matrix, signals
+from ..features import AGES, LAGS, Bank, bank_matrix, signals
 from .cleaning import hold
 from .fitting import others
 from .folds import FOLDS
@@ -18,8 +18,9 @@ from .record import DENSE, Record
 
 MOST_COLUMNS = 32
 PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
-MEMORIES = (0, 3, 12, 30)
-BEND_AGES = (0, 4, 6)
+MEMORIES = ((0, 0), (3, 2), (3, 12), (3, 30), (LAGS, 12))
+"""The longest lag and the longest average of each candidate."""
+BEND_ROWS = (0, LAGS + 1, LAGS + 3)
 """The bank's rows in which the bends are used: the present, and two averages."""
 BEND_PENALTY = 4.0
 SHARPNESS = 3
@@ -78,16 +79,16 @@ def fit_regression(record: Record, readings: Readings) -> Regression:
     pivot = np.sum(centered * limited**2, axis=0) / (np.sum(centered**2, axis=0) + 1e-12)
     series = signals(values, pivot)
     ages, bend = np.repeat(AGES, 2 * count), np.tile(np.arange(2 * count) >= count, len(AGES))
-    kept = np.flatnonzero(~bend | np.isin(np.arange(len(ages)) // (2 * count), BEND_AGES))
-    ages, bend = ages[kept], bend[kept]
+    kept = np.flatnonzero(~bend | np.isin(np.arange(len(ages)) // (2 * count), BEND_ROWS))
+    ages, bend, averaged = ages[kept], bend[kept], kept >= (LAGS + 1) * 2 * count
     fits = _Fits(record, series, bank_matrix(), kept)
     # An average varies less than its signal, which should not make it cheaper to use.
     variance = np.maximum(fits.variance, 1e-8)
     shape = np.sqrt(1 + ages) * np.where(bend, BEND_PENALTY, 1) * variance[kept % (2 * count)] / variance
     penalties = [
-        np.where((ages <= memory) & (bends | ~bend), penalty * shape, np.inf)
+        np.where((ages <= np.where(averaged, longest, lags)) & (bends | ~bend), penalty * shape, np.inf)
         for penalty in PENALTIES
-        for memory in MEMORIES
+        for lags, longest in MEMORIES
         for bends in (False, True)
     ]
     weights, offset, held_out = fits.average(penalties, SHARPNESS)

@@ -78,7 +78,8 @@ def state_lifts(subsystem: SubsystemSpec, level: int) -> tuple[str, ...]:
     if subsystem.lifting is not None:
         return subsystem.lifting
     count = len(subsystem.states)
-    if level == 0 or count > 40:
+    # A list of variances is for the coordinates that the spec names.
+    if level == 0 or count > 40 or any(len(given or ()) > 1 for given in vars(subsystem.weights).values()):
         return ()
     if level == 1:
         return ("square",)

@@ -178,15 +178,15 @@ def test_a_lift_is_chosen_where_the_plant_is_nonlinear_and_the_spec_overrules(rn
 
 def test_a_readout_makes_up_for_a_delay_that_the_model_lacks(rng):
     plant = random_plant(rng, count=1)
-    signal = rng.normal(size=803)
-    x = np.column_stack([signal[3:], signal[:-3] + rng.normal(0, 0.05, 800)])
+    signal = rng.normal(size=808)
+    x = np.column_stack([signal[8:], signal[:-8] + rng.normal(0, 0.05, 800)])
     y, u = x[:, :1] + rng.normal(0, 0.01, (800, 1)), rng.random((800, 1))
     model = identify(plant, plant.table(x[:600], y[:600], u[:600]))
     assert model.subsystems["s0"].readout.share[1] < 0.01
     y[700] = np.nan
     ours, std, _ = replay(model, y[600:], u[600:])
-    assert np.std((ours - x[600:])[10:100, 1]) < 0.07
-    assert std[103, 1] > 5 * std[95, 1] and std[0, 1] > 5 * std[95, 1]
+    assert np.std((ours - x[600:])[12:100, 1]) < 0.07
+    assert std[108, 1] > 5 * std[95, 1] and std[0, 1] > 5 * std[95, 1]
 
     bounded = replace(model, spec=parse_spec(plant.document(bounds=lambda _: {"x1": (-1, 1)})))
     limited, _, results = replay(bounded, y[600:], u[600:])
@@ -275,3 +275,9 @@ def test_without_an_assessment_the_model_is_the_same_and_still_warns(rng):
     )
     np.testing.assert_array_equal(replay(quick, y, u)[0], replay(full, y, u)[0])
     assert "not assessed" in Model(quick).describe() and "u0 is constant" in Model(quick).describe()
+
+
+def test_a_list_of_variances_keeps_the_lifts_from_being_searched(rng):
+    plant = random_plant(rng, count=1)
+    spec = parse_spec(plant.document(process_noise=lambda _: [1e-2, 2e-2]))
+    assert identify_in_process(spec, plant.table(*plant.simulate(rng, 100))).subsystems["s0"].states.size == 2
