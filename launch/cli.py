@@ -20,6 +20,7 @@ COMMANDS = {
     "serve": "Serve a simulated plant over OPC UA or MQTT.",
     "deploy": "Write files and keys for Compose, Swarm or Kubernetes.",
     "reproduce": "Run the paper's case studies, and draw its figures and table.",
+    "bench": "Time a model's agents, and find the rate that they hold.",
     "status": "Show the agents of a running system.",
     "health": "Check that a role is alive, as a container's health check.",
     "agent": "Run agents alone, as in a container.",

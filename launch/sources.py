@@ -17,6 +17,7 @@ from ..protocol.model import Model
 from ..protocol.spec import PlantSpec
 from ..protocol.table import Sample, Table
 from .options import PaceOptions, SimulatorOptions, SpecOptions
+from .rehearsal import REHEARSAL, rehearsal_source
 
 _SHORTEST_DEADLINE, _LONGEST_DEADLINE = 0.25, 5.0
 
@@ -27,6 +28,8 @@ def open_source(
     """`strict` raises if a live source refuses the first attempt. One that is away is always tried again."""
     if len(names) == 1 and names[0] in SIMULATORS:
         return _simulated(model, names[0], open_simulator(names[0], simulator), pace)
+    if names[0] == REHEARSAL:
+        return rehearsal_source(model, pace.samples)
     endpoint = _endpoint(names)
     if simulator.flags():
         option = simulator.flags()[0].partition("=")[0]

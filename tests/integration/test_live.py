@@ -10,6 +10,7 @@ import time
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import datetime
+from http.client import HTTPConnection
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +118,7 @@ def test_mqtt_equals_a_replay_across_restarts_of_the_broker_and_the_source(tanks
     with Mosquitto(tmp_path, certificate) as broker:
         heard = broker.listen("site/h1/estimate")
         arguments = ("--source", broker.url, "--publish", broker.url, "--tags", tags, "--record", record)
+        arguments += ("--http", port := free_port())
 
         def send(name, value, stamp):
             broker.publish(f"site/{name}/pv", json.dumps({"value": value, "time": stamp}))
@@ -126,6 +128,9 @@ def test_mqtt_equals_a_replay_across_restarts_of_the_broker_and_the_source(tanks
             Job("--log-format=json", "run", tanks.model, "--out", run, *arguments, *PACE, env=env) as job,
         ):
             restart_in_mid_run(broker, record)
+            with closing(HTTPConnection("127.0.0.1", port, timeout=PATIENCE)) as web:
+                web.request("GET", "/api/estimates")
+                shown = json.load(web.getresponse())
             commands = b"".join(Path(f"/proc/{pid}/cmdline").read_bytes() for pid in job.survivors())
             os.kill(read_status(run)["plant"]["pid"], signal.SIGKILL)
             until(lambda: read_status(run)["plant"]["restarts"])
@@ -137,6 +142,7 @@ def test_mqtt_equals_a_replay_across_restarts_of_the_broker_and_the_source(tanks
         assert np.diff(list(map(tick_of, live.labels))).max() > 1
         until(lambda: json.loads(heard[-1].payload)["time"] == live.labels[-1])
 
+    assert shown["states"]["q2"]["value"] == live["q2"][live.labels.index(shown["time"])]
     for message in (json.loads(message.payload) for message in heard):
         row = live.labels.index(message["time"])
         assert (message["value"], message["std"]) == (live["h1"][row], live["h1_std"][row])

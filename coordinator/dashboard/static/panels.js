@@ -7,7 +7,7 @@ const ALARMS = ["absent", "diverged"];
 const MEANINGS = new Map([
   ["absent", "gives no estimate"],
   ["diverged", "has diverged"],
-  ["degraded", "is late, so its neighbours predict it"],
+  ["degraded", "is being predicted"],
   ["missing", "has no reading"],
   ["held", "has no reading, and is held"],
   ["spike", "has spiked"],

@@ -77,7 +77,7 @@ function draw(plot, signal, x, { value, band, sensor, truth }) {
     showlegend: false,
     hovermode: "x unified",
     xaxis: { ...axis, ...timeAxis(x), tickangle: 0, range: x.length > 1 ? [x[0], x.at(-1)] : undefined },
-    yaxis: { ...axis, range, exponentformat: "e", hoverformat: ".6~g", automargin: true, ticklabelstandoff: 5 },
+    yaxis: { ...axis, range, exponentformat: "e", minexponent: 6, hoverformat: ".6~g", automargin: true, ticklabelstandoff: 5 },
   };
   Plotly.react(plot, traces.filter(Boolean), layout, { displayModeBar: false });
 }
