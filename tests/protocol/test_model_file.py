@@ -4,10 +4,13 @@ import json
 import random
 import shutil
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import koopmesh
 from koopmesh.launch.inprocess import Mesh, identify_in_process
 from koopmesh.protocol import model_file
 from koopmesh.protocol.errors import InputError, ModelError, RunError
@@ -154,3 +157,13 @@ def test_well_formed_nonsense_raises_only_our_error(case, folder, tmp_path):
             replay(None, case[1][:5], case[2][:5], Mesh(load_model(copy)))
             refused -= 1
     assert refused > 90
+
+
+@pytest.mark.parametrize("version", range(1, model_file.FORMAT_VERSION + 1))
+def test_a_model_in_every_released_format_opens_and_estimates_as_it_did(version):
+    """The stored files are never written again: a new format adds a folder, and a migration for the old."""
+    stored = Path(__file__).parent / "stored" / f"model-{version}"
+    model, expected = koopmesh.load_model(stored), pd.read_csv(stored.with_suffix(".csv"))
+    found = model.estimate(expected[[*model.sensors, *model.inputs]]).drop(columns="flags")
+    np.testing.assert_allclose(found, expected[found.columns], atol=1e-6)
+    assert "square, rbf (from the spec)" in model.describe()
