@@ -3,6 +3,7 @@
 from base64 import b64encode
 from collections.abc import Callable, Mapping, Sequence
 
+from ...protocol.keys import ALLOW_LIST
 from ...protocol.messages import COORDINATOR
 from .compose import Document
 from .services import (
@@ -21,6 +22,7 @@ from .services import (
 VARIABLES = "environment"
 """The Secret, made by the user, that holds the variables to hand on."""
 
+_ALLOWED = "allowed"
 _LABELS = {"app.kubernetes.io/name": "koopmesh"}
 _FOR_EVER = 2**31 - 1
 _CONFINED = {
@@ -48,14 +50,11 @@ def storage(job: Job, services: Sequence[Service]) -> list[Document]:
 
 
 def secrets(job: Job, services: Sequence[Service], read_secret: Callable[[str], bytes]) -> list[Document]:
+    """One for each service, and one that all share: the allow-list grows with the plant."""
+    files = {s.name: [file for file in s.secrets.values() if file != ALLOW_LIST] for s in services}
     return [
-        _resource(
-            job,
-            "Secret",
-            service.name,
-            data={file: b64encode(read_secret(file)).decode() for file in service.secrets.values()},
-        )
-        for service in services
+        _resource(job, "Secret", name, data={file: b64encode(read_secret(file)).decode() for file in own})
+        for name, own in {_ALLOWED: [ALLOW_LIST], **files}.items()
     ]
 
 
@@ -87,10 +86,11 @@ def _resource(job: Job, kind: str, name: str, **content: object) -> Document:
 
 
 def _pod(job: Job, service: Service, image: str) -> Document:
+    keys = [{"secret": {"name": name}} for name in (service.name, _ALLOWED)]
     volumes: dict[str, Document] = {
         "/tmp": {"name": "tmp", "emptyDir": {}},
         # The files belong to root and to `fsGroup`.
-        str(SECRETS): {"name": "keys", "secret": {"secretName": service.name, "defaultMode": 0o440}},
+        str(SECRETS): {"name": "keys", "projected": {"sources": keys, "defaultMode": 0o440}},
     }
     if service.checkpoints:
         volumes[STATE] = {"name": "state", "persistentVolumeClaim": {"claimName": f"{service.name}-state"}}

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import tomllib
+from collections import ChainMap
 from pathlib import Path
 
 import pytest
@@ -192,9 +193,8 @@ def test_kubernetes_manifests_are_valid_and_refer_only_to_what_exists(deploy, ta
             v["persistentVolumeClaim"]["claimName"] for v in pod["volumes"] if "persistentVolumeClaim" in v
         }
         assert claims <= set(found["PersistentVolumeClaim"])
-        (secret,) = (
-            found["Secret"][v["secret"]["secretName"]]["data"] for v in pod["volumes"] if "secret" in v
-        )
+        (sources,) = (volume["projected"]["sources"] for volume in pod["volumes"] if "projected" in volume)
+        secret = ChainMap(*(found["Secret"][source["secret"]["name"]]["data"] for source in sources))
         own = {file: base64.b64decode(data) for file, data in secret.items() if file.endswith(".key")}
         assert own == {f"{name}.key": keys(out)[f"{name}.key"]}
         paths = [entry.get("value", "") for entry in pod["containers"][0]["env"]]
