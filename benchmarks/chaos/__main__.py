@@ -37,8 +37,8 @@ def faults(models: Path, work: Path, short: bool, seed: int):
 
 
 def memory(models: Path, work: Path, short: bool, seed: int):
-    samples, period = (2_500, 0.002) if short else (500_000, 0.001)
-    return measure_memory(work, identified(models, "chain", UNITS), samples, period)
+    samples, period, deadline = (2_500, 0.002, 5) if short else (500_000, 0.001, 1)
+    return measure_memory(work, identified(models, "chain", UNITS), samples, period, deadline)
 
 
 PARTS = {part.__name__: part for part in (equality, faults, memory)}

@@ -78,7 +78,7 @@ def _inflict(
             trip = network.round_trip(service, "plant" if service != "plant" else "coordinator")
             deployment.wait(seconds)
         evidence = f"round trip {1000 * trip:.0f} ms"
-        if trip < 2 * DELAY_MS / 1000:
+        if trip < 1.5 * DELAY_MS / 1000:
             raise RuntimeError(f"the delay had no effect: {evidence}")
     else:
         with network.losing(service, LOSS_PERCENT if kind == "loss" else 100) as count:

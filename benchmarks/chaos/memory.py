@@ -37,9 +37,9 @@ class Memory(NamedTuple):
         return "\n".join(lines)
 
 
-def measure_memory(work: Path, model: Path, samples: int, period: float) -> Memory:
+def measure_memory(work: Path, model: Path, samples: int, period: float, deadline: float) -> Memory:
     out, readings = work / "long" / "run", []
-    pace = [f"--period={period}", f"--samples={samples}", "--deadline=5"]
+    pace = [f"--period={period}", f"--samples={samples}", f"--deadline={deadline}"]
     koopmesh("deploy", model, "--source=chain", UNITS, *pace, "--out", out.parent)
     with Deployment(out.parent, work) as deployment:
         deployment.up()
