@@ -11,21 +11,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...protocol.arrays import Arrays, Floats
-from ...protocol.model import Dynamics, Model
-from ...protocol.plan import Assignment
+from ...protocol.arrays import Floats
+from ...protocol.model import Dynamics
 from .partition import PartitionEstimator
-from .schedule import EXACT_FOR, SMALL
 from .seam import Estimate
 from .window import Window
 
 
 class PartitionedEstimator(PartitionEstimator):
-    def __init__(self, model: Model, assignment: Assignment, unforced: bool = False) -> None:
-        super().__init__(model, assignment, unforced)
-        # The recursion is on the own block alone, however large the scope.
-        self.schedule._exact_for = EXACT_FOR[self._size > SMALL]
-
     def set_up(self, parts: dict[str, Dynamics]) -> None:
         name = self.assignment.name
         self.partition(parts, [name], self.model.spec.downstream([name], self.horizon))
@@ -52,11 +45,6 @@ class PartitionedEstimator(PartitionEstimator):
         for name, prior in self.hear(payloads).items():
             first[self.slot.sections[name]["prior"]] = prior
         return self.solve()
-
-    def restore(self, snapshot: Arrays) -> None:
-        super().restore(snapshot)
-        # A window that is still growing keeps its first prior. A full one slides with the next sample.
-        self.schedule.slid = False
 
     def _prior(self, newest: Floats) -> Floats:
         """Until the window slides, the prior stays the initial guess."""
