@@ -70,7 +70,7 @@ def describe_status(status: Mapping[str, Any]) -> str:
             rows.append([name, member["state"], member["pid"], *_step_times(member), *counts, drops])
     header = ["agent", "state", "pid", "p50 µs", "p99 µs", "max µs", "lag", "missed", "restarts", "drops"]
     written = f"; rows written: {status['samples']:,}" if "samples" in status else ""
-    return f"Run {status['run']}: {status['state']}{written}.\n\n{_table(header, rows)}"
+    return f"Run {status['run']}: {status['state']}{written}.\n\n{text_table(header, rows)}"
 
 
 def _agent_table(summary: Mapping[str, Any], plan: Sequence[Assignment]) -> str:
@@ -83,7 +83,7 @@ def _agent_table(summary: Mapping[str, Any], plan: Sequence[Assignment]) -> str:
         squares = [scores[s]["rmse_scaled"] ** 2 for s in agent.states if "rmse_scaled" in scores.get(s, {})]
         rmse = f"{(sum(squares) / len(squares)) ** 0.5:.3g}" if squares else None
         rows.append([agent.name, facts["pid"], rmse, *_step_times(facts), *map(facts.get, counts.values())])
-    return _table(["agent", "pid", "scaled RMSE", "p50 µs", "p99 µs", "max µs", *counts], rows)
+    return text_table(["agent", "pid", "scaled RMSE", "p50 µs", "p99 µs", "max µs", *counts], rows)
 
 
 def _step_times(agent: Mapping[str, Any]) -> list[str | None]:
@@ -96,7 +96,7 @@ def _commonest(counts: Mapping[str, int]) -> str:
     return shown + (f" and {len(counts) - 8} more" if len(counts) > 8 else "")
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+def text_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     cells = [["-" if cell is None else str(cell) for cell in row] for row in (header, *rows)]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return "\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in cells)
