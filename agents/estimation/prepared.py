@@ -8,6 +8,7 @@ import numpy as np
 from ...protocol.arrays import Floats, Mask
 from .arrival import Arrival
 from .bounded import BoundedProblem
+from .fused import Fused
 from .rows import Rows
 from .window import Gain
 
@@ -39,23 +40,25 @@ class Prepared:
         self.coupling: Floats | None = None
         """How the solution answers to other agents' multipliers, for a method that trades them."""
         self._solver, self._uses = solver, 0
-        self._fused: Floats | None = None
+        self._fused: Fused | None = None
         self._constrained: tuple[BoundedProblem, Floats] | None = None
 
     def solve(self, data: Floats) -> Floats:
-        """The unconstrained solution."""
+        """The unconstrained solution. Rows that are surely within their bounds may be out of date."""
         if self._fused is not None:
-            solution: Floats = self._fused.dot(data)
-            return solution
+            return self._fused.solve(data)
         self._uses += 1
         if self._uses > FUSE_AFTER:
-            self._fused = self.gain.fused()
-            self.spend(self._fused.nbytes)
+            matrix = self.gain.fused()
+            self._fused = Fused(matrix, self.rows)
+            self.spend(matrix.nbytes)
         return self.gain.solve(self.rows.problem.free.dot(data))
 
     def bound(self, solution: Floats, count: int | None = None) -> Floats | None:
         """Move the solution to the optimum under its first `count` bounds, and return the multipliers."""
         rows = self.rows
+        if self._fused is not None:
+            self._fused.complete(solution)
         if self._constrained is None:
             covariance = self.gain.bounded_covariance()
             covariance[rows.bounded] += np.diag(rows.slack)
