@@ -1,0 +1,115 @@
+"""Identification of a chain at fixed settings, beside pykoop's EDMD on the whole plant, on one core.
+
+Both get the same rows, scaling and lifts, and are scored on one-step predictions of the validation set.
+pykoop is given its bare regressor on columns that numpy has lifted, which is faster than its pipeline,
+and the regularisation that does best on that very set.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+import numpy as np
+import pykoop
+
+from koopmesh.agents.collective import run_together
+from koopmesh.agents.identification.fitting import Snapshots
+from koopmesh.agents.identification.record import Record
+from koopmesh.agents.identification.settings import Settings
+from koopmesh.agents.lifting import apply_lift
+from koopmesh.launch.inprocess import identify_in_process
+from koopmesh.plant.simulators import make_simulator
+from koopmesh.protocol.spec_file import parse_spec
+
+from .figures import Figure, check_agreement
+
+FIXED = {"tune": False, "assess": False}
+ALPHAS = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+
+
+def fit_alone(spec, table) -> dict:
+    """Every agent's A, B and c from its raw columns: what EDMD gives, and no more."""
+
+    def program(name):
+        snapshots = Snapshots(Record(spec, name, table.select(spec.subsystems[name].columns), table.steps), 0)
+        yield from snapshots.trade(0)
+        return snapshots.regress(Settings(), None)
+
+    return run_together({name: program(name) for name in spec.subsystems})
+
+
+def predict(model, table) -> np.ndarray:
+    """The scaled states one sample on."""
+
+    def lifted(lift, columns):
+        return apply_lift(lift, (table.select(columns) - lift.low) / lift.span)
+
+    parts, subsystems = model.subsystems, model.spec.subsystems
+    states = {name: lifted(parts[name].states, subsystem.states) for name, subsystem in subsystems.items()}
+    columns = []
+    for name, subsystem in subsystems.items():
+        dynamics, inputs = parts[name].dynamics, lifted(parts[name].inputs, subsystem.inputs)
+        following = np.hstack([inputs[1:], inputs[:-1]]) @ dynamics.input_gain.T + dynamics.offset
+        following += sum(states[j][:-1] @ block.T for j, block in dynamics.transition.items())
+        columns.append(following[:, : len(subsystem.states)])
+    return np.hstack(columns)
+
+
+class WholePlant:
+    def __init__(self, spec, table, alpha: float) -> None:
+        self._columns, self._states = spec.states + spec.inputs, len(spec.states)
+        values = table.select(self._columns)
+        self._low, self._span = values.min(axis=0), np.ptp(values, axis=0)
+        self._edmd = pykoop.Edmd(alpha).fit(self._lifted(table), n_inputs=2 * len(spec.inputs) + 1)
+
+    def scaled(self, table) -> list[np.ndarray]:
+        return np.hsplit((table.select(self._columns) - self._low) / self._span, [self._states])
+
+    def predict(self, table) -> np.ndarray:
+        return (self._lifted(table)[:-1] @ self._edmd.coef_)[:, : self._states]
+
+    def _lifted(self, table) -> np.ndarray:
+        x, u = self.scaled(table)
+        return np.hstack([x, np.cbrt(x), np.exp(x), u, np.cbrt(u), np.ones((len(x), 1))])
+
+
+def milliseconds(work, repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        began = perf_counter()
+        work()
+        times.append(1000 * (perf_counter() - began))
+    return median(times)
+
+
+def compare(units: int, repeats: int, targets: bool) -> Iterator[Figure]:
+    simulator = make_simulator("chain", units=units)
+    spec = parse_spec({**simulator.document, "identification": FIXED})
+    train, validate, _ = simulator.datasets()
+    model = identify_in_process(spec, train)
+    for name, part in fit_alone(spec, train).items():
+        whole = model.subsystems[name].dynamics
+        check_agreement("the fit alone", part.transition[name], whole.transition[name], 1e-9)
+
+    peers = {alpha: WholePlant(spec, train, alpha) for alpha in ALPHAS}
+    truth = peers[1.0].scaled(validate)[0][1:]
+    errors = {
+        alpha: float(np.sqrt(np.mean((p.predict(validate) - truth) ** 2))) for alpha, p in peers.items()
+    }
+    alpha = min(errors, key=errors.get)
+    error = float(np.sqrt(np.mean((predict(model, validate) - truth) ** 2)))
+
+    theirs = milliseconds(lambda: WholePlant(spec, train, alpha), repeats)
+    ours = milliseconds(lambda: fit_alone(spec, train), repeats)
+    everything = milliseconds(lambda: identify_in_process(spec, train), min(repeats, 3))
+    yield Figure(f"Chain of {units}, all agents' fits: pykoop", "ms", ours, theirs, 5 if targets else None)
+    yield Figure("  one agent's share", "ms", ours / units, theirs)
+    yield Figure("  with Q, R and the stability check", "ms", everything, theirs)
+    yield Figure("  held-out one-step RMSE", "", error, errors[alpha], 1, details={"alpha": alpha})
+
+
+def measure(work: Path, short: bool) -> Iterator[Figure]:
+    yield from compare(4 if short else 64, 1 if short else 7, targets=not short)
+    if not short:
+        yield from compare(256, 1, targets=False)

@@ -1,0 +1,65 @@
+"""How soon the command answers and an agent is up, and what an idle agent costs."""
+
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+import zmq
+
+from .figures import Figure
+from .plants import Plant, koopmesh
+from .watch import cpu_seconds, running
+
+_PATIENCE = 60
+
+
+def help_seconds() -> float:
+    began = time.monotonic()
+    koopmesh("--help")
+    return time.monotonic() - began
+
+
+def start_seconds(plant: Plant) -> float:
+    """From the start of the process to its first heartbeat, which follows the building of its estimator."""
+    names = list(plant.model.spec.subsystems)
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as coordinator:
+        coordinator.rcvtimeo = 1000 * _PATIENCE
+        address = f"127.0.0.1:{coordinator.bind_to_random_port('tcp://127.0.0.1')}"
+        arguments = (
+            "--model",
+            plant.model_folder,
+            "--name",
+            names[len(names) // 2],
+            "--coordinator",
+            address,
+        )
+        began = time.monotonic()
+        with running("agent", *arguments):
+            coordinator.recv_multipart()
+            return time.monotonic() - began
+
+
+def idle_share(plant: Plant, seconds: float) -> float:
+    """The busiest agent's share of a core, between two samples of a slow plant."""
+    run = plant.folder / f"idle-{time.time_ns()}"
+    with running("run", plant.model_folder, "--source", plant.kind, "--period", 600, "--out", run):
+        status, end = run / "status.json", time.monotonic() + _PATIENCE
+        while not (status.exists() and json.loads(status.read_text()).get("samples")):
+            if time.monotonic() > end:
+                raise RuntimeError("the run did not start")
+            time.sleep(0.1)
+        pids = [agent["pid"] for agent in json.loads(status.read_text())["agents"].values()]
+        before = list(map(cpu_seconds, pids))
+        time.sleep(seconds)
+        return max(cpu_seconds(pid) - spent for pid, spent in zip(pids, before, strict=True)) / seconds
+
+
+def measure(work: Path, short: bool) -> Iterator[Figure]:
+    repeats = range(1 if short else 5)
+    yield Figure("koopmesh --help", "s", median(help_seconds() for _ in repeats), at_most=0.2)
+    for plant in [Plant(work, "cstr"), Plant(work, "soil")][: 1 if short else None]:
+        seconds = median(start_seconds(plant) for _ in repeats)
+        yield Figure(f"An agent's start, {plant.kind}", "s", seconds, at_most=0.5)
+    yield Figure("An idle agent", "% of a core", 100 * idle_share(Plant(work, "cstr"), 1 if short else 5))

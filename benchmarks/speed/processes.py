@@ -1,0 +1,46 @@
+"""What an agent costs as a chain grows, each agent in a process of its own."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+from koopmesh.protocol.plan import plan_agents
+
+from .figures import Figure
+from .plants import Plant, koopmesh, read_summary
+
+COSTS = {
+    "cpu_us_per_sample": ("CPU a sample", "µs"),
+    "peak_rss_mb": ("memory", "MB"),
+    "bytes_per_sample": ("traffic a sample", "B"),
+}
+
+
+def costs(plant: Plant, samples: int) -> dict[str, float]:
+    """The median over the agents that are away from the ends, in lockstep."""
+    run, source = plant.folder / "run", ("--source", "chain", "--units", plant.units)
+    koopmesh("run", plant.model_folder, *source, "--lockstep", "--samples", samples, "--out", run)
+    summary, plan = read_summary(run), plan_agents(plant.model)
+    if summary["samples"] != samples or not summary["rmse_scaled"] < 0.05:
+        raise RuntimeError(f"the chain of {plant.units} was not estimated")
+    most = max(len(agent.peers) for agent in plan)
+    inner = [summary["agents"][agent.name] for agent in plan if len(agent.peers) == most]
+    return {
+        **{key: median(agent[key] for agent in inner) for key in COSTS},
+        "step_us": median(agent["step_us"]["p50"] for agent in inner),
+        "peers": most,
+        "wall_us_per_sample": 1e6 * summary["wall_s"] / samples,
+        "plant_cpu_us_per_sample": summary["plant"]["cpu_us_per_sample"],
+        "coordinator_cpu_us_per_sample": summary["coordinator"]["cpu_us_per_sample"],
+    }
+
+
+def measure(work: Path, short: bool) -> Iterator[Figure]:
+    sizes, samples = ((5, 6), 100) if short else ((8, 32, 128), 2000)
+    found = {n: costs(Plant(work, "chain", n, "tune = false\nassess = false"), samples) for n in sizes}
+    for units in sizes[1:]:
+        for key, (title, unit) in COSTS.items():
+            name, details = f"Chain of {units}, an agent's {title}: of {sizes[0]}", {}
+            if key == "cpu_us_per_sample":
+                details = {n: found[n] for n in (sizes[0], units)}
+            yield Figure(name, unit, found[units][key], found[sizes[0]][key], at_most=1.5, details=details)

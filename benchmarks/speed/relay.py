@@ -1,0 +1,67 @@
+"""A whole sample through `koopmesh estimate`, from the plant to estimates.csv, beside a bare relay."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from koopmesh.launch.inprocess import Mesh
+from koopmesh.protocol.codec import Codec
+from koopmesh.protocol.messages import PLANT, Payload, Readings, Result, Tick, agent_role
+
+from .bare import Traffic, seconds_a_sample
+from .figures import Figure, check_agreement
+from .plants import Plant, koopmesh, read_summary
+from .windows import replay
+
+
+def traffic_of(model) -> Traffic:
+    """The sizes of a run's real frames, a thousand samples in, where the source holds the true states."""
+    mesh, spec = Mesh(model), model.spec
+    rank = {agent.name: i for i, agent in enumerate(mesh.plan)}
+
+    def size(sender, message, topic=None):
+        return len(Codec(sender, model.id, 16 * "0").encode(message)) + (len(topic) + 1 if topic else 0)
+
+    readings, payloads, results = [], [], []
+    for agent, estimator in zip(mesh.plan, mesh.estimators, strict=True):
+        role, published = agent_role(agent.name), np.zeros(estimator.payload_size(agent.name, 0))
+        readings.append(size(PLANT, Readings(1000, 0, np.zeros(len(agent.columns))), role))
+        payloads.append(size(role, Payload(1000, 0, published), "*"))
+        results.append(size(role, Result(1000, 999, np.zeros(2 * len(agent.states)), (), False, 20_000)))
+    tick = Tick(1000, 999, "2024-01-01T00:00:00", np.zeros(len(spec.online)), np.zeros(len(spec.states)))
+    peers = [[rank[peer] for peer in agent.peers] for agent in mesh.plan]
+    return Traffic(peers, readings, payloads, results, size(PLANT, tick))
+
+
+def compare(plant: Plant, samples: int, repeats: int) -> Figure:
+    model, data, run = plant.model, plant.folder / "long.parquet", plant.folder / "relay"
+    columns = [*model.spec.online, *model.spec.states]
+    stream = list(islice(plant.simulator.stream(columns), samples))
+    table = pd.DataFrame([sample.values for sample in stream], columns=columns)
+    table.assign(time=pd.to_datetime([sample.label for sample in stream])).to_parquet(data)
+    traffic, ours, theirs = traffic_of(model), [], []
+    for _ in range(repeats):
+        koopmesh("estimate", plant.model_folder, data, "--out", run)
+        ours.append(1e6 * (summary := read_summary(run))["wall_s"] / samples)
+        theirs.append(1e6 * seconds_a_sample(traffic, samples))
+    written = pd.read_csv(run / "estimates.csv", low_memory=False)[list(model.spec.states)]
+    expected = replay(model, table[list(model.spec.online)].to_numpy()).estimates
+    details = {
+        "samples": samples,
+        "runs_us": {"koopmesh": ours, "relay": theirs},
+        "largest_difference": check_agreement("the processes", written.to_numpy(), expected, 1e-8),
+        "cpu_us_per_sample": {
+            name: member["cpu_us_per_sample"]
+            for name, member in {"plant": summary["plant"], **summary["agents"]}.items()
+        },
+    }
+    name = f"A sample in lockstep, {plant.kind}: bare relay"
+    return Figure(name, "µs", float(np.median(ours)), float(np.median(theirs)), at_most=2, details=details)
+
+
+def measure(work: Path, short: bool) -> Iterator[Figure]:
+    for kind, samples in (("cstr", 10_000), ("soil", 4_800)):
+        yield compare(Plant(work, kind), *((300, 1) if short else (samples, 3)))

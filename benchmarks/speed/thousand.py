@@ -1,0 +1,55 @@
+"""A chain of 1,000 subsystems in one process, beside a chain of 100: identified, checked and estimated."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from koopmesh.launch.inprocess import identify_in_process
+from koopmesh.plant.simulators import make_simulator
+from koopmesh.protocol.spec_file import parse_spec
+
+from .figures import Figure
+from .watch import peak_megabytes
+from .windows import replay
+
+SAMPLES = 100
+
+
+def whole_job(units: int) -> dict[str, float]:
+    """Memory is the growth of the peak, the history included, over that of the loaded libraries."""
+    libraries = peak_megabytes(os.getpid())
+    simulator = make_simulator("chain", units=units)
+    train, _, test = simulator.datasets()
+    began = perf_counter()
+    spec = parse_spec({**simulator.document, "identification": {"tune": False, "assess": False}})
+    model = identify_in_process(spec, train)
+    identified = perf_counter()
+    found = replay(model, test.select(spec.online)[:SAMPLES])
+    ended = perf_counter()
+    errors = (found.estimates - test.select(spec.states)[:SAMPLES]) / model.state_span
+    return {
+        "seconds": ended - began,
+        "identify_s": identified - began,
+        "estimate_s": ended - identified,
+        "megabytes": peak_megabytes(os.getpid()) - libraries,
+        "spectral_radius": model.spectral_radius,
+        "overlap": model.overlap,
+        "rmse_scaled": float(np.sqrt(np.mean(errors**2))),
+    }
+
+
+def measure(work: Path, short: bool) -> Iterator[Figure]:
+    sizes = (3, 6) if short else (100, 1000)
+    # A fresh process for each keeps one's peak memory out of the other's.
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        small, large = pool.map(whole_job, sizes)
+    if not all(job["spectral_radius"] < 1 and job["rmse_scaled"] < 0.05 for job in (small, large)):
+        raise RuntimeError(f"a chain was not estimated: {small}, {large}")
+    name, details = f"Chain of {sizes[1]:,} in one process", dict(zip(sizes, (small, large), strict=True))
+    yield Figure(f"{name}, time: of {sizes[0]}", "s", large["seconds"], small["seconds"], None, 12, details)
+    yield Figure(f"{name}, memory: of {sizes[0]}", "MB", large["megabytes"], small["megabytes"], at_most=12)
