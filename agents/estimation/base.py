@@ -19,6 +19,7 @@ from .review import Reviewer
 from .rows import Request, Rows
 from .schedule import Schedule
 from .seam import Estimate
+from .steps import StepFollower
 from .system import System, spans, with_weights
 from .window import Window
 
@@ -64,6 +65,7 @@ class WindowEstimator(ABC):
         self._columns = list(spans({name: len(spec.subsystems[name].online) for name in own}).values())
         self._reporter = Reporter(spec, parts, self.slot, self.schedule.steady_variance)
         self._reviewer = Reviewer(assignment.states, self.slot)
+        self._follower = StepFollower(self.system)
         self._one = np.array([0.0 if unforced else 1.0])
 
         self.solution = np.zeros(self.schedule.rows.carried)
@@ -142,6 +144,12 @@ class WindowEstimator(ABC):
             self.schedule.restart()
         elif not self.unforced:
             self.schedule.move_on()
+        for intake in self.intakes:
+            if intake.steps:
+                self._follower.note(intake.name, intake.steps, self.schedule.steps)
+                intake.steps.clear()
+        if self._follower.due:
+            self._follower.count_down(self.schedule)
         return slot
 
     def prepare(self) -> tuple[Prepared, Floats]:
@@ -172,6 +180,11 @@ class WindowEstimator(ABC):
         self._fresh, self.extra_variance = False, uncertainty.of_sensors
         if self.late_for:
             uncertainty = reporter.degraded(uncertainty, self.late_for, self.late_variance())
+            # What is held of a late peer explains an innovation as well as a faulty sensor does.
+            self.extra_variance = [
+                [extra + 10 * sensor.variance for extra, sensor in zip(extras, intake.sensors, strict=True)]
+                for extras, intake in zip(self.extra_variance, self.intakes, strict=True)
+            ]
         return Estimate(reporter.values(reported, uncertainty), tuple(self._flags), constrained)
 
     def note_late(self, late: Sequence[str]) -> None:
@@ -184,6 +197,7 @@ class WindowEstimator(ABC):
             "slots": self.history.recent().copy(),
             "solution": self.solution[: self.schedule.rows.carried].copy(),
             "extra_variance": np.concatenate(self.extra_variance),
+            "steps": self._follower.memory(),
             **self.schedule.snapshot(),
             **{f"intake{i}": intake.memory() for i, intake in enumerate(self.intakes)},
             **{f"readout{i}": readout.memory() for i, (readout, _) in enumerate(self._reporter.readouts)},
@@ -200,6 +214,7 @@ class WindowEstimator(ABC):
         self._fresh, self.solution = bool(fresh), snapshot["solution"].copy()
         self.history.recent()[:] = snapshot["slots"]
         self.schedule.restore(snapshot, self.history)
+        self._follower.recall(snapshot["steps"])
         extra = iter(snapshot["extra_variance"].tolist())
         self.extra_variance = [[next(extra) for _ in intake.sensors] for intake in self.intakes]
         for i, intake in enumerate(self.intakes):

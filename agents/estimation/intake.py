@@ -15,12 +15,14 @@ class Intake:
     """Scales, screens and lifts a sample, and completes the prediction with the inputs' share."""
 
     def __init__(self, spec: SubsystemSpec, part: SubsystemModel) -> None:
-        model = part.dynamics
+        self.name, model = part.name, part.dynamics
         self.sensors = [SensorScreen(name, part.screening, i) for i, name in enumerate(spec.sensors)]
         self._inputs = [
             InputScreen(*pair) for pair in zip(spec.inputs, part.usual_inputs.tolist(), strict=True)
         ]
         self._screens: list[SensorScreen | InputScreen] = [*self.sensors, *self._inputs]
+        self.steps: dict[int, float] = {}
+        """The size of each step that a sensor has confirmed. The estimator empties it."""
         count = len(self.sensors)
         self._sensor_rows = list(
             zip(range(count), self.sensors, *_scale(part.sensors.low, part.sensors.span), strict=True)
@@ -83,6 +85,8 @@ class Intake:
                 flags.append(flag)
             if sensor.usable:
                 values[column] = value
+                if sensor.stepped:
+                    sensor.stepped, self.steps[column] = False, sensor.innovation
             else:
                 doubts[column] = math.sqrt(sensor.variance + extra[column])
         if self._lift_sensors:

@@ -28,7 +28,7 @@ class SensorScreen:
 
     __slots__ = (
         "_bias_limit", "_flags", "_frozen_after", "_limit", "_missing", "accepted", "bias", "innovation",
-        "leaps", "offset", "previous", "repeats", "usable", "variance",
+        "leaps", "offset", "previous", "repeats", "stepped", "usable", "variance",
     )  # fmt: skip
     MEMORY = ("accepted", "bias", "leaps", "offset", "previous", "repeats")
 
@@ -45,7 +45,7 @@ class SensorScreen:
     def reset(self) -> None:
         self.accepted = self.previous = self.innovation = math.nan
         self.bias = self.offset = self.leaps = self.repeats = 0.0
-        self.usable = False
+        self.usable = self.stepped = False
 
     def judge(self, value: float, predicted: float, extra_variance: float) -> str | None:
         """Set `usable`, and return a flag if there is one. The prediction may be less sure than usual."""
@@ -83,7 +83,7 @@ class SensorScreen:
         ):
             self.leaps += 1
             return True
-        self.leaps = 0.0
+        self.stepped, self.leaps = surprising and self.leaps >= CONFIRMATIONS, 0.0
         return False
 
 

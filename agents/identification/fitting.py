@@ -76,7 +76,7 @@ class Snapshots:
 
         Q and R come from the residuals of the fit to all rows, outside the block.
         """
-        whole = self._regress(settings, None)
+        whole = self.regress(settings, None)
         blocks = self.record.folds.blocks
         noise = yield from self._covariances(lambda rows: self._residuals(rows, whole), hops)
         with np.errstate(invalid="ignore"):
@@ -86,7 +86,7 @@ class Snapshots:
             sensor_noise.add({self.record.name: block})
         models = []
         for fold in folds:
-            model = whole if fold is None else self._regress(settings, fold)
+            model = whole if fold is None else self.regress(settings, fold)
             process_noise = {j: settings.noise_factor * block for j, block in noise.without(fold).items()}
             of_sensors = sensor_noise.without(fold)[self.record.name]
             of_sensors += 1e-3 * np.diag(of_sensors.diagonal())
@@ -98,9 +98,18 @@ class Snapshots:
     ) -> Program[list[Dynamics]]:
         """As `fit`, with the history's covariance between subsystems, which a first sample leans on."""
         models = yield from self.fit(settings, folds, hops)
-        mean = self.moments.without(None)[0][self._places[self.record.name]]
-        spread = yield from self._covariances(lambda rows: self.lifted[rows] - mean, hops)
-        return [replace(m, covariance=spread.without(fold)) for m, fold in zip(models, folds, strict=True)]
+        # A run seldom begins in a start-up, which would make its prior far too wide. A held-out block may.
+        usual = (
+            np.where(self.record.in_transient()[:, None], np.nan, self.lifted)
+            if None in folds
+            else self.lifted
+        )
+        mean = np.nanmean(usual, axis=0)
+        spread = yield from self._covariances(lambda rows: usual[rows] - mean, hops)
+        return [
+            replace(model, mean=mean if fold is None else model.mean, covariance=spread.without(fold))
+            for model, fold in zip(models, folds, strict=True)
+        ]
 
     def drive(self, rows: Ints, delays: int) -> Floats:
         """[ũ(k), ũ(k-1), …, ũ(k-delays)] for each of `rows`."""
@@ -141,7 +150,8 @@ class Snapshots:
     def _weights(self, settings: Settings, fold: int | None) -> tuple[Floats, Floats]:
         return self._solve(self.moments, fold, self._penalties(settings))
 
-    def _regress(self, settings: Settings, fold: int | None) -> Dynamics:
+    def regress(self, settings: Settings, fold: int | None) -> Dynamics:
+        """A, B, c, C and d, without Q and R."""
         name, size = self.record.name, self.state_lift.size
         weights, offset = self._weights(settings, fold)
         output, output_offset = np.zeros((self.sensor_lift.size, size)), self._biases.copy()

@@ -59,6 +59,13 @@ class Record:
         """States that no sensor reads on most samples."""
         self.hidden[[state for i, state in self.measured.items() if self.presence[i] >= DENSE]] = False
 
+    def in_transient(self) -> Mask:
+        """The few rows, if any, in which a state lies far from where it spends most of its time."""
+        low, high = np.nanquantile(self.states, [0.1, 0.9], axis=0)
+        far = (np.fmax(low - self.states, self.states - high) > 2 * (high - low)) & (high > low)
+        rows: Mask = far.sum(axis=1) > 0
+        return rows if rows.mean() < 0.2 else np.zeros_like(rows)
+
 
 def _scaled(values: Floats, scale: Lift) -> Floats:
     return (values - scale.low) / scale.span

@@ -77,3 +77,20 @@ def test_an_input_beyond_its_history_is_used_and_flagged(plant):
     raised = altered(plant, slice(100, 110), INPUT, 3e4)
     assert rows_with(raised, "outside:Q2") == list(range(100, 110))
     assert raised["T2"][108] > plant[2]["T2"][108]
+
+
+@pytest.mark.parametrize("calm", [0, 100], ids=["from the first sample", "in mid-run"])
+def test_a_real_upset_is_followed_even_by_a_model_that_trusts_itself(calm):
+    """With rate noise the gain is tiny. Here the reactors really are 15 K hotter, all at once."""
+    simulator = make_simulator("cstr", seed=0)
+    train, _, test = simulator.datasets()
+    model = Model(identify_in_process(simulator.spec, train))
+    upset = simulator.test_from(train.select(model.states)[0])
+    online = model.sensors + model.inputs
+    found = model.estimate(np.vstack([test.select(online)[:calm], upset.select(online)[:60]]))
+    error = (found.values[calm:] - upset.select(model.states)[:60])[:, ::2]
+    assert (
+        all(found.flags[calm : calm + 2])
+        and np.abs(error[4:]).max() < 15 / 3
+        and np.abs(error[30:]).max() < 1
+    )
