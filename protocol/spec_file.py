@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .data_options import parse_data_options
-from .duration import parse_duration as parse_duration
+from .duration import parse_duration
 from .errors import SpecError, suggest
 from .section import Section
 from .spec import (

@@ -12,6 +12,7 @@ from ...protocol.plan import Assignment
 from ...protocol.table import LONGEST_PREDICTED_GAP
 from .history import History
 from .intake import Intake
+from .outage import held_variance
 from .payload import Slot
 from .prepared import Prepared
 from .reporting import Reporter
@@ -73,7 +74,10 @@ class WindowEstimator(ABC):
         self.round, self._number, self.late_for, self._fresh = 0, -1, 0, not unforced
         self._payload = np.zeros(0)
         self._flags: list[str] = []
-        self.late: tuple[str, ...] = ()
+        self.held_for = 0
+        """Samples running in which a peer was late or an own input blank."""
+        self._held: tuple[str, ...] = ()
+        self._held_variance = held_variance(self.system, model.subsystems, own)
 
     @abstractmethod
     def set_up(self, parts: dict[str, Dynamics]) -> None:
@@ -98,10 +102,6 @@ class WindowEstimator(ABC):
 
     def guess_late(self, slot: Floats, late: list[str]) -> None:  # noqa: B027
         """Improve on the late peers' last payloads, which `slot` holds."""
-
-    def late_variance(self) -> Floats | float:
-        """What the peers that are `late` add to the variance of the own states."""
-        return 0.0
 
     def payload_size(self, peer: str, round_: int) -> int:
         place = self.slot.payloads[peer]
@@ -134,7 +134,7 @@ class WindowEstimator(ABC):
 
     def take_in(self, payloads: Sequence[Floats | None]) -> Floats:
         """File the first round's payloads as the newest slot, and move the window on."""
-        slot = self.history.push()
+        slot, self._held = self.history.push(), ()
         try:
             np.concatenate((self._one, self._payload, *payloads), out=slot)  # type: ignore[arg-type]
             self.late_for = 0
@@ -145,9 +145,12 @@ class WindowEstimator(ABC):
         elif not self.unforced:
             self.schedule.move_on()
         for intake in self.intakes:
+            if intake.holding:
+                self._held += (intake.name,)
             if intake.steps:
                 self._follower.note(intake.name, intake.steps, self.schedule.steps)
                 intake.steps.clear()
+        self.held_for = self.held_for + 1 if self._held else 0
         if self._follower.due:
             self._follower.count_down(self.schedule)
         return slot
@@ -178,22 +181,28 @@ class WindowEstimator(ABC):
             return Estimate(np.full(2 * len(reported), np.nan), flags, False)
         uncertainty = prepared.uncertainty or reporter.uncertainty(prepared)
         self._fresh, self.extra_variance = False, uncertainty.of_sensors
-        if self.late_for:
-            uncertainty = reporter.degraded(uncertainty, self.late_for, self.late_variance())
-            # What is held of a late peer explains an innovation as well as a faulty sensor does.
+        if self._held:
+            added = self._held_variance(self._held, max(self.held_for, 1))
+            uncertainty = reporter.degraded(uncertainty, self.late_for, added)
+            # What is held explains an innovation as well as a faulty sensor does.
+            most = float(added.max())
             self.extra_variance = [
-                [extra + 10 * sensor.variance for extra, sensor in zip(extras, intake.sensors, strict=True)]
+                [
+                    extra + most + 10 * sensor.variance
+                    for extra, sensor in zip(extras, intake.sensors, strict=True)
+                ]
                 for extras, intake in zip(self.extra_variance, self.intakes, strict=True)
             ]
         return Estimate(reporter.values(reported, uncertainty), tuple(self._flags), constrained)
 
     def note_late(self, late: Sequence[str]) -> None:
-        self.late, self.late_for = tuple(late), max(self.late_for, 1)
+        self._held += tuple(name for name in late if name not in self._held)
+        self.late_for = max(self.late_for, 1)
         self._flags += [flag for name in late if (flag := f"degraded:{name}") not in self._flags]
 
     def snapshot(self) -> Arrays:
         return {
-            "counters": np.array([self._number, self._fresh, self.late_for], dtype=np.float64),
+            "counters": np.array([self._number, self._fresh, self.late_for, self.held_for], dtype=np.float64),
             "slots": self.history.recent().copy(),
             "solution": self.solution[: self.schedule.rows.carried].copy(),
             "extra_variance": np.concatenate(self.extra_variance),
@@ -210,7 +219,7 @@ class WindowEstimator(ABC):
             np.isfinite(a).all() for k, a in snapshot.items() if "intake" not in k
         ):
             raise ModelError(f"the saved state does not fit the estimator of {self.assignment.name!r}.")
-        self._number, fresh, self.late_for = map(int, snapshot["counters"])
+        self._number, fresh, self.late_for, self.held_for = map(int, snapshot["counters"])
         self._fresh, self.solution = bool(fresh), snapshot["solution"].copy()
         self.history.recent()[:] = snapshot["slots"]
         self.schedule.restore(snapshot, self.history)

@@ -21,6 +21,8 @@ class Intake:
             InputScreen(*pair) for pair in zip(spec.inputs, part.usual_inputs.tolist(), strict=True)
         ]
         self._screens: list[SensorScreen | InputScreen] = [*self.sensors, *self._inputs]
+        self.holding = False
+        """An input of the last sample was held."""
         self.steps: dict[int, float] = {}
         """The size of each step that a sensor has confirmed. The estimator empties it."""
         count = len(self.sensors)
@@ -65,10 +67,11 @@ class Intake:
         if ahead is None:
             for screen in self._screens:
                 screen.reset()
-        inputs = []
+        inputs, self.holding = [], False
         for column, held, low, span in self._input_rows:
             if flag := held.judge((readings[column] - low) / span):
                 flags.append(flag)
+                self.holding |= not flag.startswith("outside:")
             inputs.append(held.value)
         lifted = self._lift_inputs(inputs)
         if ahead is None:

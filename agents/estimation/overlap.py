@@ -12,11 +12,14 @@ import numpy as np
 from ...protocol.arrays import Floats, Mask
 from ...protocol.model import Dynamics
 from .base import WindowEstimator
-from .outage import LONGEST_RESPONSE, SHORTEST_OUTAGE, unseen_moves
+from .outage import unseen_moves
 from .riccati import Riccati
 from .seam import Estimate
 from .system import assemble
 from .window import Gain, Problem, Window
+
+LONG_LATE, LONG_HELD = 3, 20
+"""After a late peer or a blank input of this many samples, the priors are trusted less."""
 
 
 class OverlapEstimator(WindowEstimator):
@@ -27,7 +30,6 @@ class OverlapEstimator(WindowEstimator):
         self._riccati = Riccati.of_region(self.system)
         self._outside = self.slot.index("estimate", self.system.outside)
         self._alone = len(region) == 1 and bool(self.system.outside)
-        self._held = lru_cache(maxsize=2)(self._variance_of_held)
         self._whole_region = lru_cache(maxsize=2)(self._whole_region_problem)
 
     def steady_covariance(self) -> Floats | None:
@@ -37,9 +39,17 @@ class OverlapEstimator(WindowEstimator):
         return self._riccati.step(covariance, present[0], steps)
 
     def advance(self, payloads: Sequence[Floats | None]) -> Estimate:
-        outage, slot = self.late_for, self.take_in(payloads)
-        if outage >= SHORTEST_OUTAGE and not self.late_for and self.schedule.steps:
-            self.schedule.widen(unseen_moves(self.system, self.model.subsystems, self.system.states, outage))
+        late_for, held_for = self.late_for, self.held_for
+        slot = self.take_in(payloads)
+        if (
+            held_for
+            and not self.held_for
+            and self.schedule.steps
+            and (late_for >= LONG_LATE or held_for >= LONG_HELD)
+        ):
+            self.schedule.widen(
+                unseen_moves(self.system, self.model.subsystems, self.system.states, held_for)
+            )
         if self._alone and self.schedule.steps:
             # With no overlap the prediction was made before the neighbours' estimates were in.
             news = slot[self._outside] - self.history.slot(1)[self._outside]
@@ -62,16 +72,6 @@ class OverlapEstimator(WindowEstimator):
             sections, states = self.slot.sections[name], system.states[name]
             slot[sections["estimate"]], slot[sections["prior"]] = view[states], prior[states]
             slot[sections["readings"]] = readings[system.sensors[name]]
-
-    def late_variance(self) -> Floats | float:
-        samples = min(1 << (self.late_for - 1).bit_length(), LONGEST_RESPONSE)
-        return self._held(self.late, samples) if self.late else 0.0
-
-    def _variance_of_held(self, late: tuple[str, ...], samples: int) -> Floats:
-        """The difference of two independent values has a variance of a sixth of their range squared."""
-        system, name = self.system, self.assignment.name
-        variance: Floats = unseen_moves(system, self.model.subsystems, late, samples).diagonal() / 6
-        return variance[system.states[name]][: len(self.assignment.states)]
 
     def _whole_region_problem(self, steps: int) -> Problem:
         window = Window(self.system, self.slot, steps)

@@ -56,7 +56,7 @@ class Reporter:
                 self._doubt = np.zeros(len(reported)) if self._doubt is None else self._doubt
                 self._doubt[place] = doubt
 
-    def degraded(self, uncertainty: Uncertainty, late_for: int, added: Floats | float) -> Uncertainty:
+    def degraded(self, uncertainty: Uncertainty, late_for: int, added: Floats) -> Uncertainty:
         """The covariance knows nothing of a stale prior or boundary, so a rule widens it: up to twofold."""
         variance = uncertainty.variance * (1 + min(late_for, 30) / 10) + self._saturate(added)
         return uncertainty._replace(variance=variance, std=np.sqrt(variance) * self._span)
@@ -68,6 +68,6 @@ class Reporter:
             std = np.sqrt(variance + self._saturate(self._doubt)) * self._span
         return np.concatenate((reported * self._span + self._low, std))
 
-    def _saturate(self, variance: Floats | float) -> Floats:
+    def _saturate(self, variance: Floats) -> Floats:
         """A rough variance, bent to stay below the state's own over the history."""
         return variance / (1 + variance / self._history)

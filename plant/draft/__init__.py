@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ...protocol.data_options import parse_data_options
+from ...protocol.duration import parse_duration
 from ...protocol.errors import DataError, InputError, suggest
 from ...protocol.section import Section
 from ...protocol.spec import PlantSpec
-from ...protocol.spec_file import parse_duration, parse_spec
+from ...protocol.spec_file import parse_spec
 from ...protocol.table import Table
 from ..history import read_everything
 from ..history.names import fold, listing, locate

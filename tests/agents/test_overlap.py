@@ -261,3 +261,15 @@ def test_a_silent_peer_is_predicted_and_rejoins(away):
     assert np.all(std[away] > calm_std[away, :2])
     assert np.mean(np.abs(ours - x[:, :2])[away] < 2.5 * std[away]) > 0.95
     np.testing.assert_allclose(ours[-10:], calm[-10:, :2], atol=1e-4)
+
+
+def test_the_bands_allow_for_an_input_that_moves_while_it_is_blank():
+    rng = np.random.default_rng(4)
+    plant = random_plant(rng, count=2)
+    plant = replace(plant, Q=1e-3 * plant.Q)
+    u = np.repeat([[0.2, 0.2], [0.9, 0.8]], [60, 90], axis=0)
+    x, y, _ = plant.simulate(rng, 150, inputs=u)
+    y[50:100] = u[50:100] = np.nan
+    ours, std, _ = replay(plant.model(), y, u)
+    assert np.abs(ours - x)[90].max() > 20 * std[49].max()
+    assert np.all(np.abs(ours - x)[65:100] < 2.5 * std[65:100])
