@@ -60,8 +60,9 @@ def main(cases: tuple[str, ...], seeds: int | None) -> None:
         for case, futures in runs.items():
             rmse, coverage, bounded = np.array([future.result() for future in futures]).T
             click.echo(
-                f"{case:20} {len(rmse):5} {np.median(rmse):13.4f} {rmse.max():7.4f} {np.median(coverage):18.1%} "
-                f"{coverage.min():6.1%} {coverage.max():6.1%}  {'yes' if bounded.all() else 'NO'}"
+                f"{case:20} {len(rmse):5} {np.median(rmse):13.4f} {rmse.max():7.4f} "
+                f"{np.median(coverage):18.1%} {coverage.min():6.1%} {coverage.max():6.1%}  "
+                f"{'yes' if bounded.all() else 'NO'}"
             )
 
 

@@ -7,7 +7,14 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...protocol.model import Assessment, Readout, SubsystemModel
 from ..collective import Program, Progress
-from .calibration import calibrate_band, held_out_truth, mean_square, model_share, normal_readings
+from .calibration import (
+    calibrate_band,
+    held_out_truth,
+    mean_square,
+    model_share,
+    normal_readings,
+    unlike_the_rest,
+)
 from .fitting import Snapshots
 from .folds import FOLDS
 from .record import Record
@@ -30,24 +37,29 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
     truth, count = held_out_truth(record), len(record.hidden)
     means = np.array([model.mean[:count] for model in models])[:, None]
     readout, reported = _with_readout(record, readings, trial.estimates)
-    band, coverage = calibrate_band(record, trial, reported, readout.share if readout else np.ones(count))
+    band, inside = calibrate_band(record, trial, reported, readout.share if readout else np.ones(count))
+    # No model fitted without a start-up can follow it, and its errors would hide all the others.
+    transient = record.in_transient()
+    start_up = unlike_the_rest(record, reported) & [transient[block].any() for block in record.folds.blocks]
+    scored = np.flatnonzero(~start_up).tolist()
 
     def error(estimates: Floats) -> Floats:
-        root = np.sqrt(mean_square(estimates - truth))
+        root = np.sqrt(mean_square((estimates - truth)[scored]))
         return np.where(root > DIVERGED / 100, np.inf, root)
 
     shown = np.unique(np.linspace(0, rolled_out.shape[1] - 1, TRACE_ROWS).astype(np.int64))
     rows, scale = record.folds.replayed[-1, shown], record.state_scale
     assessment = Assessment(
-        one_step=snapshots.one_step_error(settings),
+        one_step=snapshots.one_step_error(settings, scored),
         open_loop=error(rolled_out),
         estimation=error(reported),
         training_mean=error(means),
         regression=error(lagged_regression(record, readings) if readings.columns else means),
-        coverage=coverage,
+        coverage=mean_square(inside[scored]),
         trace_rows=record.file_rows[rows],
         trace_truth=record.truth[rows] * scale.span + scale.low,
         trace_open_loop=rolled_out[-1, shown] * scale.span + scale.low,
+        choices=(("held-out errors", "leave out the block with a start-up"),) if start_up.any() else (),
     )
     return replace(
         part, screening=normal_readings(record, trial), readout=readout, band=band, assessment=assessment

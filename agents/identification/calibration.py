@@ -43,11 +43,11 @@ def model_share(record: Record, estimates: Floats, regression: Floats, forced: b
 
 
 def calibrate_band(record: Record, trial: Trial, reported: Floats, share: Floats) -> tuple[Band, Floats]:
-    """Bands that hold 95% of the held-out errors, and the share of each block held by the others' bands."""
+    """Bands that hold 95% of the held-out errors, and whether each lies inside the other blocks' band."""
     truth, steady = held_out_truth(record), trial.steady_variance.mean(axis=0)[0]
     needed, of_model = (((values - truth) / Z95) ** 2 for values in (reported, trial.estimates))
     excess = share**2 * np.maximum(trial.variance - trial.steady_variance, 0)
-    weights = RECENCY ** np.arange(FOLDS) * ~_unlike_the_rest(record, needed)
+    weights = RECENCY ** np.arange(FOLDS) * ~unlike_the_rest(record, reported)
 
     def calibrate(without: int | None) -> tuple[Floats, Floats]:
         def percentile(values: Floats) -> Floats:
@@ -67,7 +67,7 @@ def calibrate_band(record: Record, trial: Trial, reported: Floats, share: Floats
         inside[block] = np.where(np.isnan(needed[block]), np.nan, needed[block] <= allowed)
     variance, inflation = calibrate(None)
     variance[sensed] = steady[sensed]
-    return Band(variance, inflation), mean_square(inside)
+    return Band(variance, inflation), inside
 
 
 def normal_readings(record: Record, trial: Trial) -> Screening:
@@ -89,14 +89,15 @@ def _95th(values: Floats, weights: Floats) -> Floats:
     return np.where(mass[-1] > 0, ordered[rank, np.arange(len(rank))], np.nan)
 
 
-def _unlike_the_rest(record: Record, needed: Floats) -> Mask:
+def unlike_the_rest(record: Record, reported: Floats) -> Mask:
     """The block that errs most, if it lies far outside the others, as a start-up does.
 
     Its errors are those of a model that never saw that range. The final model has seen it.
     """
     blocks = [record.truth[block] for block in record.folds.blocks]
     low, high = (np.array([end.reduce(block, axis=0) for block in blocks]) for end in (np.fmin, np.fmax))
-    worst = int(np.argmax([np.nansum(_95th(block[None], np.ones(1))) for block in needed]))
+    squares = (reported - held_out_truth(record)) ** 2
+    worst = int(np.argmax([np.nansum(_95th(block[None], np.ones(1))) for block in squares]))
     floor, ceiling = np.fmin.reduce(np.delete(low, worst, 0)), np.fmax.reduce(np.delete(high, worst, 0))
     beyond = np.fmax(floor - low[worst], high[worst] - ceiling) > OUTSIDE * (ceiling - floor)
     unlike: Mask = (np.arange(FOLDS) == worst) & beyond.any()

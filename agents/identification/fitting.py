@@ -13,6 +13,7 @@ from ..collective import Exchange, Program
 from ..estimation.system import spans
 from ..lifting import apply_lift, elementwise, with_functions
 from .cleaning import identical, rows_needed, same
+from .folds import FOLDS
 from .moments import CrossProducts, Moments
 from .record import Record
 from .settings import Settings, input_lifts, state_lifts
@@ -117,11 +118,12 @@ class Snapshots:
             *rows.shape, (delays + 1) * self.input_lift.size
         )
 
-    def one_step_error(self, settings: Settings) -> Floats:
+    def one_step_error(self, settings: Settings, blocks: Sequence[int] = range(FOLDS)) -> Floats:
         """Each state's held-out RMSE."""
-        blocks = range(len(self.record.folds.blocks))
         total = sum(self.moments.squared_error(fold, *self._weights(settings, fold)) for fold in blocks)
-        error: Floats = np.sqrt(total / self.moments.counts.sum())[: len(self.state_lift.low)]
+        error: Floats = np.sqrt(total / max(self.moments.counts[list(blocks)].sum(), 1))[
+            : len(self.state_lift.low)
+        ]
         return error
 
     def _transitions(self, rows: Ints) -> Floats:

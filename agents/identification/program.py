@@ -41,7 +41,7 @@ def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) 
     found = part.assessment or Assessment.unmeasured(len(record.hidden))
     choices = _choices(snapshots, settings, search.space, part)
     yield Progress("done", 1.0)
-    return replace(part, assessment=replace(found, choices=choices, warnings=tuple(warnings)))
+    return replace(part, assessment=replace(found, choices=choices + found.choices, warnings=tuple(warnings)))
 
 
 def _stabilise(search: Search, ranked: list[Settings]) -> Program[tuple[Settings, SubsystemModel]]:
