@@ -51,7 +51,10 @@ def calibrate_band(record: Record, trial: Trial, reported: Floats, share: Floats
 
     def calibrate(without: int | None) -> tuple[Floats, Floats]:
         def percentile(values: Floats) -> Floats:
-            return _95th(values, weights * (np.arange(FOLDS) != without))
+            return _95th(
+                np.where(record.folds.steady[..., None], values, np.nan),
+                weights * (np.arange(FOLDS) != without),
+            )
 
         inflation = np.minimum(np.nan_to_num(percentile(of_model / (trial.variance + 1e-30)), nan=1.0), 1e12)
         variance = np.maximum(

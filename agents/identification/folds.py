@@ -25,8 +25,10 @@ class Folds:
         """(folds, length) row numbers."""
         self.restarts: Mask = starts[self.replayed]
         self.restarts[:, 0] = True
-        self.settled: Mask = np.array([_settled(restarts) for restarts in self.restarts])
+        self.settled: Mask = np.array([_after(restarts, 15) for restarts in self.restarts])
         """Replayed rows that are scored: those well after a cold start."""
+        self.steady: Mask = np.array([_after(restarts, 4) for restarts in self.restarts])
+        """Those later still. A 95th percentile is thrown by a tail that a mean hardly notices."""
 
     def lagged(self, rows: Ints, lags: int) -> Ints:
         """(…, lags + 1): each row and those before it, repeating its episode's first."""
@@ -34,9 +36,10 @@ class Folds:
         return lagged
 
 
-def _settled(restarts: Mask) -> Mask:
+def _after(restarts: Mask, parts: int) -> Mask:
+    """All but the first of that many parts of each stretch, though at least 20 rows and at most half."""
     settled = np.ones(len(restarts), dtype=np.bool_)
     for first, end in pairwise([*np.flatnonzero(restarts), len(restarts)]):
         length = end - first
-        settled[first : first + min(max(20, length // 15), length // 2)] = False
+        settled[first : first + min(max(20, length // parts), length // 2)] = False
     return settled
