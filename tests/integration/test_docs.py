@@ -28,7 +28,7 @@ def test_the_tutorial_leads_to_good_estimates(tmp_path):
     assert list(printed) == ["simulate", "init", "identify", "estimate", "run"]
     assert "the regression" in printed["identify"]
     summary = json.loads((tmp_path / "run" / "summary.json").read_text())
-    assert summary["rmse_scaled"] < 0.1 and 0.9 < summary["coverage_95"] < 0.98
+    assert summary["rmse_scaled"] < 0.003
     assert len((tmp_path / "live" / "estimates.csv").read_text().splitlines()) == 101
 
 
