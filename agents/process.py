@@ -58,7 +58,7 @@ class EstimatingAgent(Member):
             samples += 1
             if samples == _SAMPLES_PER_TURN:
                 return now
-        self.expecting = stepper.busy
+        self.expecting = stepper.awaited
         return stepper.wake
 
     def _start(self, orders: Orders) -> Stepper:

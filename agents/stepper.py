@@ -23,9 +23,10 @@ MAX_QUEUED_SAMPLES = 4096
 
 
 class _Peer:
-    def __init__(self, name: str, rounds: int) -> None:
-        self.name = name
-        self.queue: deque[Payload] = deque(maxlen=MAX_QUEUED_SAMPLES + 64 * rounds)
+    def __init__(self, name: str, sizes: list[int]) -> None:
+        """`sizes` are those of its payloads, round by round."""
+        self.name, self.sizes = name, sizes
+        self.queue: deque[Payload] = deque(maxlen=MAX_QUEUED_SAMPLES + 64 * len(sizes))
         self.latest = (NONE, 0)
         self.awaited = True
 
@@ -39,21 +40,21 @@ class Stepper:
         """The latest sample that has arrived."""
         self.wake = math.inf
         """When `advance` can go on even if nothing arrives."""
+        self.awaited = 0
+        """How many peers' payloads `advance` last had to wait for."""
         self._assignment, self._estimator, self._drops = assignment, estimator, drops
         self._deadline = deadline or math.inf
         self._lockstep = not deadline
-        self._peers = {name: _Peer(name, assignment.rounds) for name in assignment.peers}
+        self._peers = {
+            name: _Peer(name, [estimator.payload_size(name, round_) for round_ in range(assignment.rounds)])
+            for name in assignment.peers
+        }
         self._samples: deque[tuple[Readings, float]] = deque(maxlen=MAX_QUEUED_SAMPLES)
         self._round: int | None = None
         self._reported = NONE
         self._arrival = 0.0
         self._step_ns = 0
         self._missed: dict[str, None] = {}
-
-    @property
-    def busy(self) -> bool:
-        """It is in the middle of a sample."""
-        return self._round is not None
 
     def snapshot(self) -> Arrays:
         """Call it right after a result."""
@@ -78,9 +79,7 @@ class Stepper:
 
     def take_payload(self, name: str, payload: Payload) -> None:
         peer, (number, round_, values) = self._peers[name], payload
-        if not 0 <= round_ < self._assignment.rounds or len(values) != self._estimator.payload_size(
-            name, round_
-        ):
+        if not 0 <= round_ < len(peer.sizes) or len(values) != peer.sizes[round_]:
             self._drops["malformed"] += 1
         elif (number, round_) <= peer.latest:
             self._drops["duplicate" if (number, round_) == peer.latest else "reordered"] += 1
@@ -93,6 +92,7 @@ class Stepper:
 
     def advance(self, now: float) -> Payload | Result | None:
         """The next message to send: a payload to the peers, or a result. None means wait."""
+        self.awaited = 0
         if self._round is None:
             self.wake = math.inf
             return self._begin() if self._samples else None
@@ -101,16 +101,19 @@ class Stepper:
         if now < self.wake:
             for peer in self._peers.values():
                 if peer.latest < due and peer.awaited:
-                    return None
+                    self.awaited += 1
+            if self.awaited:
+                return None
         payloads = [self._payload(peer, due) for peer in self._peers.values()]
         started = perf_counter_ns()
         outcome = self._estimator.advance(payloads)
-        self._step_ns += perf_counter_ns() - started
+        spent = perf_counter_ns() - started
+        self._step_ns += spent
         if not isinstance(outcome, Estimate):
             self._round += 1
             return Payload(self.number, self._round, outcome)
         previous, self._reported, self._round = self._reported, self.number, None
-        late = now >= self._arrival + self._deadline
+        late = now + spent / 1e9 >= self._arrival + self._deadline
         return Result(self.number, previous, *outcome, self._step_ns, tuple(self._missed), late)
 
     def _begin(self) -> Payload:

@@ -17,7 +17,7 @@ from ..protocol.trader import Trader
 from ..protocol.transport import Transport
 from .source import Source
 
-LOCKSTEP_LEAD = 64
+LOCKSTEP_LEAD = 256
 """Samples that the plant may be ahead of the last written row."""
 
 _SAMPLES_PER_TURN = 32

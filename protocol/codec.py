@@ -19,7 +19,8 @@ MAX_ITEMS = 100_000
 MAX_NUMBER = 2**53
 
 _FLOAT = np.dtype("<f8")
-_HEADER = 5
+_new = tuple.__new__
+"""Makes a named tuple without its constructor, which is a call in Python."""
 _ANY_MODEL = (Failure, Query, Status)
 # These are how a process finds out which run it is in, or fails before it has.
 _ANY_RUN = (Heartbeat, Orders, Offer, *_ANY_MODEL)
@@ -78,15 +79,16 @@ def _mapping(check: Callable[[Any], object]) -> Callable[[Any], Any]:
     return checked
 
 
-# For each annotation: its type in msgpack, and what checks or converts the value.
+# For each annotation: its type in msgpack, and what checks or converts the value. Counts and arrays make up
+# nearly all the traffic, so `decode` sees to those itself.
 _FIELDS: dict[object, tuple[type, Callable[[Any], Any] | None]] = {
     bool: (bool, None),
     str: (str, None),
     bytes: (bytes, None),
-    int: (int, _whole),
+    int: (int, None),
     float: (float, _amount),
     Phase: (str, Phase),
-    Floats: (bytes, lambda raw: np.frombuffer(raw, _FLOAT)),
+    Floats: (bytes, None),
     tuple[str, ...]: (tuple, _texts),
     dict[str, str]: (dict, _mapping(lambda value: _texts((value,)))),
     dict[str, int]: (dict, _mapping(_whole)),
@@ -97,14 +99,18 @@ _FIELDS: dict[object, tuple[type, Callable[[Any], Any] | None]] = {
 
 class _Layout(NamedTuple):
     kind: type[Message]
-    types: tuple[type, ...]
+    types: list[type]
+    counts: list[int]
+    arrays: list[int]
     readers: tuple[tuple[int, Callable[[Any], Any]], ...]
 
 
 def _layout(kind: type[Message]) -> _Layout:
-    fields = [_FIELDS[hint] for hint in get_type_hints(kind).values()]
-    readers = tuple((i, read) for i, (_, read) in enumerate(fields) if read)
-    return _Layout(kind, (int, int, str, str, str, *(packed for packed, _ in fields)), readers)
+    hints = list(get_type_hints(kind).values())
+    counts, arrays = ([i for i, hint in enumerate(hints) if hint == wanted] for wanted in (int, Floats))
+    readers = tuple((i, read) for i, hint in enumerate(hints) if (read := _FIELDS[hint][1]))
+    types = [int, int, str, str, str, *(_FIELDS[hint][0] for hint in hints)]
+    return _Layout(kind, types, counts, arrays, readers)
 
 
 _LAYOUTS = {code: _layout(kind) for code, kind in enumerate(KINDS)}
@@ -129,13 +135,18 @@ def decode(body: bytes) -> Envelope:
             raise ValueError("expected a version")
         if items[0] != VERSION:
             raise VersionError(f"a message has protocol version {items[0]}, and this is version {VERSION}")
-        kind, types, readers = _LAYOUTS[items[1]]
-        if tuple(map(type, items)) != types:
+        kind, types, counts, arrays, readers = _LAYOUTS[items[1]]
+        if [*map(type, items)] != types:
             raise ValueError(f"the fields do not fit a {kind.__name__}")
-        fields = list(items[_HEADER:])
+        _, _, run, model, sender, *fields = items
+        for index in counts:
+            if not -1 <= fields[index] <= MAX_NUMBER:
+                raise ValueError("expected a count")
+        for index in arrays:
+            fields[index] = np.frombuffer(fields[index], _FLOAT)
         for index, read in readers:
             fields[index] = read(fields[index])
-        return Envelope(items[2], items[3], items[4], kind._make(fields))
+        return _new(Envelope, (run, model, sender, _new(kind, fields)))
     except (ValueError, TypeError, LookupError, OverflowError) as error:
         raise ProtocolError(f"a message is malformed: {error}") from None
 

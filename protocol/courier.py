@@ -33,7 +33,7 @@ class Parcel:
         for array in self._arrays:
             pieces.append(array[max(start, 0) : max(start + CHUNK_VALUES, 0)])
             start -= len(array)
-        values = np.concatenate(pieces) if pieces else np.empty(0)
+        values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces or [np.empty(0)])
         if offset:
             return Chunk(number, offset, {}, values)
         self._first = Chunk(number, 0, self._shapes, values)
@@ -75,13 +75,19 @@ class Courier:
         self._sent: dict[str, int] = {}
         self._confirmed: dict[str, int] = {}
         self._receipts: dict[str, Receipt] = {}
+        self._long = False
 
     @property
     def done(self) -> bool:
         return not (self._arrivals or self._parcels or self._receipts)
 
+    @property
+    def awaited(self) -> int:
+        """How many chunks must come before there is more to do; 0 if sending or answering may be next."""
+        return 0 if self._long or self._parcels else len(self._arrivals)
+
     def begin(self, number: int, parcels: Mapping[str, Parcel]) -> None:
-        self.number, self.received = number, {}
+        self.number, self.received, self._long = number, {}, False
         self._parcels = dict(parcels)
         self._sent, self._confirmed = dict.fromkeys(parcels, 0), dict.fromkeys(parcels, 0)
         self._arrivals = dict.fromkeys(parcels)
@@ -121,6 +127,13 @@ class Courier:
                     break
 
     def _unpack(self, peer: str, chunk: Chunk) -> None:
+        if len(chunk.shapes) == 1 and not (chunk.offset or self._arrivals[peer]):
+            # Nearly every exchange is one small array, which can stay where it is.
+            ((name, shape),) = chunk.shapes.items()
+            if math.prod(shape) == len(chunk.values) > 0:
+                self.received[peer] = {name: chunk.values.reshape(shape)}
+                del self._arrivals[peer]
+                return
         arrival = self._arrivals[peer] = self._arrivals[peer] or _Arrival(chunk.shapes)
         end = chunk.offset + len(chunk.values)
         if chunk.offset < arrival.filled:
@@ -136,4 +149,4 @@ class Courier:
             self.received[peer] = arrival.arrays()
             del self._arrivals[peer]
         else:
-            self._receipts[peer] = Receipt(self.number, end)
+            self._receipts[peer], self._long = Receipt(self.number, end), True

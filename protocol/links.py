@@ -20,7 +20,7 @@ REDIAL_SECONDS = 10.0
 BURST = 256
 """Messages read in one go, before the process sees to its other work."""
 
-_MOMENT_MS = 4
+_PACED_MOMENT_MS, _LOCKSTEP_MOMENT_MS = 4, 50
 
 
 class Publisher:
@@ -74,11 +74,11 @@ class Subscriber:
         self._addresses: dict[str, Address] = {}
         self._heard: dict[str, float] = {}
         self._socket = transport.socket(zmq.SUB, self._receive)
-        self._socket.set(zmq.RCVTIMEO, _MOMENT_MS)
         for topic in (EVERYONE, codec.sender):
             self._socket.set(zmq.SUBSCRIBE, topic.encode() + b"\0")
 
     def open(self, lossless: bool) -> None:
+        self._socket.set(zmq.RCVTIMEO, _LOCKSTEP_MOMENT_MS if lossless else _PACED_MOMENT_MS)
         notice_silence(self._socket, PATIENT_LINK_TIMEOUT if lossless else QUICK_LINK_TIMEOUT)
 
     def follow(self, addresses: Mapping[str, str]) -> None:
@@ -106,14 +106,20 @@ class Subscriber:
         self._transport.connect(self._socket, role, address)
         self._addresses[role], self._heard[role] = address, monotonic()
 
-    def receive_next(self) -> bool:
-        """Wait a moment for one message, on this socket alone."""
+    def receive_next(self, count: int, end: float) -> bool:
+        """Wait for `count` messages on this socket alone, until `end`. False if they stop coming."""
+        # Other processes run during each wait and empty the caches, so the decoding is done in one go.
+        frames, flowing = [], True
         try:
-            frame = self._socket.recv()
+            for _ in range(count):
+                frames.append(self._socket.recv())
+                if (now := monotonic()) > end:
+                    break
         except zmq.Again:
-            return False
-        self._deliver(frame, monotonic())
-        return True
+            flowing = False
+        for frame in frames:
+            self._deliver(frame, now)
+        return flowing
 
     def _receive(self, events: int) -> None:
         now = monotonic()

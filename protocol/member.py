@@ -4,6 +4,7 @@
 has become possible.
 """
 
+import gc
 import math
 import os
 from abc import ABC, abstractmethod
@@ -32,7 +33,8 @@ from .usage import process_usage
 
 HEARTBEAT_SECONDS = 1.0
 _ENTRIES_PER_HEARTBEAT = 128
-_SPRINT_SECONDS = 0.01
+_PACED_SPRINT, _LOCKSTEP_SPRINT = 0.01, 0.05
+"""Seconds for which a member may attend to its peers alone."""
 
 
 class _NewRun(Exception):
@@ -54,8 +56,8 @@ class Member(ABC):
         self.wants: tuple[str, ...] = ()
         self.number = NONE
         self.ready = self.finished = self.left = False
-        self.expecting = False
-        """Its next step needs a message that another member is about to send."""
+        self.expecting = 0
+        """Its next step needs at least this many messages, which other members are about to send."""
         self._transport = transport
         self._incarnation = os.urandom(8).hex()
         self._opened = False
@@ -94,11 +96,13 @@ class Member(ABC):
         """Work, and talk to the coordinator. `alone` says that no other member shares the process."""
         wake = math.inf
         if self.orders and self._opened:
-            wake, end = self.work(self.orders, now), now + _SPRINT_SECONDS
+            wake = self.work(self.orders, now)
+            end = now + (_PACED_SPRINT if self.orders.period else _LOCKSTEP_SPRINT)
             # Waiting on one socket costs a fraction of polling them all, and results leave in batches.
-            while alone and self.expecting and now < end < wake and self.subscriber.receive_next():
-                now = monotonic()
-                wake = self.work(self.orders, now)
+            flowing = alone
+            while flowing and self.expecting and now < end < wake:
+                flowing = self.subscriber.receive_next(self.expecting, end)
+                wake = self.work(self.orders, now := monotonic())
         if now - self._checked > HEARTBEAT_SECONDS:
             self._renew_silent_links(now)
         if not self._blocked:
@@ -217,10 +221,12 @@ def serve(network: Network, build: Builder, pulse: Callable[[], None] = lambda: 
             try:
                 return _drive(transport, build(transport), pulse)
             except _NewRun:
-                continue
+                gc.unfreeze()
 
 
 def _drive(transport: Transport, members: Sequence[Member], pulse: Callable[[], None]) -> None:
+    # A full collection would walk every loaded module, and hold up a sample for tens of milliseconds.
+    gc.freeze()
     pulse_due = 0.0
     while True:
         wake = pulse_due

@@ -47,5 +47,5 @@ class Trader(Member):
             if message is not encoded:
                 encoded, body = message, self.codec.encode(message)
             self.publisher.send(peer, body)
-        self.expecting = not self.courier.done
-        return not self.expecting
+        self.expecting = self.courier.awaited
+        return self.courier.done
