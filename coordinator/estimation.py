@@ -25,7 +25,9 @@ from .run_folder import STATUS, RunFolder, write_json
 
 PATIENCE = 120.0
 _STATUS_SECONDS = 0.5
-_ROWS_PER_CREDIT = 16
+_CHORES_SHARE = 0.2
+"""The status and the checkpoint grow with the plant. They get at most this share of the time."""
+ROWS_PER_CREDIT = 64
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +58,7 @@ class EstimationHub(Hub):
         self._stage = "running"
         self._written = self._credited = NONE
         self._tick_time = self._began_at = time.time()
-        self._status_due = 0.0
+        self._status_due = self._chores_due = self._cpu_at_start = 0.0
 
     def conduct(self, stopping: Callable[[], bool], pulse: Callable[[], None]) -> Outcome:
         """Run to the end, or until `stopping` says so. A paced run that is stopped can be resumed."""
@@ -99,7 +101,7 @@ class EstimationHub(Hub):
             self._recorder.restore(position.recorder)
         shape = (len(self._model.spec.online), len(offer.truth))
         self._merger = Merger(self._plan, shape, offer.deadline, self.codec.drops, self._written)
-        self._begun, self._began_at = True, time.time()
+        self._begun, self._began_at, self._cpu_at_start = True, time.time(), time.process_time()
         for observer in self._observers:
             observer.begin(offer, self._recorder.rows)
         self._save()
@@ -133,7 +135,7 @@ class EstimationHub(Hub):
                     observer.row(row)
             if recorder.brimming:
                 self._commit()
-        if not self.tolerant and merger.merged >= self._credited + _ROWS_PER_CREDIT:
+        if not self.tolerant and merger.merged >= self._credited + ROWS_PER_CREDIT:
             self._credited = merger.merged
             self.order(PLANT)
         plant = self.contacts[PLANT].heartbeat
@@ -144,10 +146,14 @@ class EstimationHub(Hub):
         return self._stage == "ended"
 
     def housekeep(self, now: float) -> None:
+        if now < self._chores_due:
+            return
+        began = time.thread_time()
         self._commit()
         if now >= self._status_due:
             self._status_due = now + _STATUS_SECONDS
             self._write_status(Phase.RUNNING.value)
+        self._chores_due = now + (time.thread_time() - began) / _CHORES_SHARE
 
     def status(self, now: float) -> dict[str, Any]:
         status = super().status(now)
@@ -202,7 +208,9 @@ class EstimationHub(Hub):
 
     def _facts(self) -> dict[str, Any]:
         status, samples = super().status(time.monotonic()), max(self._merger.merged + 1, 1)
-        drops = Counter(self.codec.drops)
+        drops, usage = Counter(self.codec.drops), process_usage()
+        if not self._position:
+            usage["cpu_us_per_sample"] = round(1e6 * (usage["cpu_s"] - self._cpu_at_start) / samples, 1)
         for member in (status["plant"], *status["agents"].values()):
             drops.update(member.get("drops", {}))
             del member["state"]
@@ -215,7 +223,7 @@ class EstimationHub(Hub):
             "period": self.offer.period if self.offer else 0.0,
             "wall_s": round(time.time() - self._began_at, 3),
             "drops": dict(drops),
-            "coordinator": {**status["coordinator"], **process_usage()},
+            "coordinator": {**status["coordinator"], **usage},
             "plant": status["plant"],
             "agents": status["agents"],
         }

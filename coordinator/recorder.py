@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..protocol.arrays import Floats
 from ..protocol.cells import spreadsheet_text
 from ..protocol.messages import Offer
 from ..protocol.model import Model
@@ -56,6 +57,7 @@ class Recorder:
         self._order = np.array(
             [place[state, is_std] for is_std in (False, True) for state in model.spec.states]
         )
+        self._deviations = b"", ""
         self._lines = [] if folder.size else [_header(model.spec.states, offer.timed)]
 
     def add(self, row: Row) -> None:
@@ -81,7 +83,10 @@ class Recorder:
         values = np.concatenate(parts)[self._order]
         states = len(values) // 2
         self._traces.add(tick.label, values[:states], values[states:], tick.truth, tick.online)
-        numbers = ",".join(map(repr, values.tolist())).replace("nan", "")
+        # Writing numbers out is most of a row's cost, and the deviations seldom change.
+        if (deviations := values[states:].tobytes()) != self._deviations[0]:
+            self._deviations = deviations, _cells(values[states:])
+        numbers = f"{_cells(values[:states])},{self._deviations[1]}"
         self._lines.append(f"{_quoted(tick.label)},{numbers},{self._flag_cell(flags) if flags else ''}\n")
         self.rows += 1
 
@@ -152,6 +157,10 @@ def _header(states: Sequence[str], timed: bool) -> str:
     cells = [unused("time" if timed else "sample"), *names, unused("flags")]
     csv.writer(line).writerow(map(spreadsheet_text, cells))
     return line.getvalue().removesuffix("\r\n") + "\n"
+
+
+def _cells(values: Floats) -> str:
+    return ",".join(map(repr, values.tolist())).replace("nan", "")
 
 
 def _quoted(cell: str) -> str:
