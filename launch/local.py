@@ -4,7 +4,7 @@ import os
 import shutil
 import socket
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from ..coordinator.run_folder import CHECKPOINTS, check_run_destination
@@ -17,7 +17,7 @@ from .models import open_model, with_settings
 from .options import EstimatorOptions, LocalOptions, OutputOptions, PaceOptions, SimulatorOptions, SpecOptions
 from .outputs import verify_publishing
 from .sources import verify_source
-from .supervisor import Child, Supervisor
+from .supervisor import Child, Supervisor, as_batch_job
 
 _AS_IN_THE_MODEL, _FOLDER_ONLY = SpecOptions(), OutputOptions()
 
@@ -84,4 +84,5 @@ def _launch(
             title = agent_role(names[0]) + (f" and {len(names) - 1} more" if names[1:] else "")
             members.append(Child(title, ["agent", *(f"--name={name}" for name in names), *shared]))
         coordinator = Child("the coordinator", ["coordinator", *own, *outputs, *shared], [listener.fileno()])
-        Supervisor(coordinator, members, restart, local.patience).run()
+        with nullcontext() if restart else as_batch_job():
+            Supervisor(coordinator, members, restart, local.patience).run()

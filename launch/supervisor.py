@@ -7,8 +7,8 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from tempfile import TemporaryFile
 from time import monotonic
@@ -25,6 +25,20 @@ _COORDINATOR_GRACE_SECONDS = 60.0
 _FROZEN_SECONDS, _LEAST_FROZEN_SECONDS = 30.0, 5.0
 
 log = logging.getLogger(__name__)
+
+
+@contextmanager
+def as_batch_job() -> Iterator[None]:
+    """On Linux, children started meanwhile finish their step before one that they woke gets the core.
+
+    That speeds up a job without deadlines where processes outnumber cores.
+    """
+    with ExitStack() as undo:
+        with suppress(AttributeError, OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                undo.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 @dataclass(eq=False)
