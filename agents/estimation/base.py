@@ -61,6 +61,8 @@ class WindowEstimator(ABC):
             self.horizon,
             spec.estimator.solver,
         )
+        if not unforced:
+            self.schedule.build_ahead()
         parts = [model.subsystems[name] for name in own]
         self.intakes = [Intake(spec.subsystems[part.name], part) for part in parts]
         self._columns = list(spans({name: len(spec.subsystems[name].online) for name in own}).values())

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ...protocol.arrays import Arrays, Floats, Mask
-from .arrival import Arrival, Arrivals
+from .arrival import BUDGET_BYTES, Arrival, Arrivals
 from .history import History
 from .prepared import Prepared
 from .riccati import UNBOUNDED
@@ -53,6 +53,7 @@ class Schedule:
         self.slid = True
         """The window no longer begins at a start."""
         self._kept = {horizon: self.rows}
+        self._built_ahead: dict[int, Rows] = {}
         self._keep_short = horizon * self.rows.problem.free.nbytes < 500_000
         # Coordinates that a method takes as exact have no covariance to update.
         self._exact_for = EXACT_FOR[int(np.count_nonzero(initial.diagonal())) > SMALL]
@@ -65,6 +66,11 @@ class Schedule:
         self.steady_variance = gain.variance()
         self.prepared: Prepared | None = None
         self._pattern, self._calm = b"", 0
+
+    def build_ahead(self) -> None:
+        """Make the windows that a start grows through now, so that the first samples do not wait for them."""
+        if self._horizon * self.rows.problem.free.nbytes < BUDGET_BYTES:
+            self._built_ahead = {steps: self._make_rows(steps) for steps in range(self._horizon)}
 
     def restart(self) -> None:
         self._resize(0)
@@ -105,7 +111,8 @@ class Schedule:
         self.prepared, self.slid, self._pattern = None, False, self._pattern_of(history)
 
     def _resize(self, steps: int) -> None:
-        self.rows, self.steps = self._kept.get(steps) or self._make_rows(steps), steps
+        rows = self._kept.get(steps) or self._built_ahead.pop(steps, None)
+        self.rows, self.steps = rows or self._make_rows(steps), steps
         if self._keep_short:
             self._kept[steps] = self.rows
 
