@@ -71,7 +71,7 @@ def bridge_sparse(states: Floats, starts: Mask, names: Sequence[str]) -> tuple[F
     bridged, warnings, episode, rows = states.copy(), [], np.cumsum(starts), np.arange(len(states))
     for name, column in zip(names, bridged.T, strict=True):
         known = np.flatnonzero(np.isfinite(column))
-        if len(known) < 2 or (usual := np.median(np.diff(known))) <= 1:
+        if not 2 <= len(known) < len(column) or (usual := np.median(np.diff(known))) <= 1:
             continue
         after = np.searchsorted(known, rows).clip(1, len(known) - 1)
         left, right = known[after - 1], known[after]
@@ -85,6 +85,8 @@ def bridge_sparse(states: Floats, starts: Mask, names: Sequence[str]) -> tuple[F
 
 def hold(values: Floats, starts: Mask) -> Floats:
     """Each blank takes the last value in its episode, or else the column's mean."""
+    if np.isfinite(values).all():
+        return values
     source = np.where(np.isfinite(values) | starts[:, None], np.arange(len(values))[:, None], 0)
     held = np.take_along_axis(values, np.maximum.accumulate(source, axis=0), axis=0)
     return np.where(np.isfinite(held), held, np.nanmean(values, axis=0))
@@ -114,6 +116,8 @@ def describe_columns(subsystem: SubsystemSpec, values: Floats) -> list[str]:
 
 
 def same(first: Floats, second: Floats) -> bool:
+    if first[0] < second[0] or first[0] > second[0]:
+        return False
     return all(np.array_equal(first[:rows], second[:rows], equal_nan=True) for rows in (8, None))
 
 
@@ -136,6 +140,8 @@ def _wild(column: Floats) -> Mask:
         for _ in range(2):
             high = low + _last_tame(levels[low:], counts[low:], high - low, len(known), restless)
             low = high - _last_tame(-levels[high::-1], counts[high::-1], high - low, len(known), restless)
+            if high - low == len(levels) - 1:
+                break
     wild: Mask = (column < levels[low]) | (column > levels[high])
     return wild
 
