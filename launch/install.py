@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+_FOLDERS = ("protocol", "agents", "plant", "coordinator", "launch")
+
 
 def install(root: Path, wanted: str, extra: str) -> None:
     venv = root / ".venv"
@@ -26,6 +28,8 @@ def install(root: Path, wanted: str, extra: str) -> None:
         home.write_text(str(root))
     pip = [str(python), "-I", "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     subprocess.run([*pip, "--editable", f".[{extra}]" if extra else "."], check=True, cwd=root)
+    # pip compiles nothing of an editable install. Under PYTHONDONTWRITEBYTECODE every process would.
+    subprocess.run([python, "-I", "-m", "compileall", "-qq", *_FOLDERS], check=False, cwd=root)
     for path in stamps:
         path.write_text(wanted)
 
