@@ -10,9 +10,6 @@ from time import perf_counter
 
 import zmq
 
-from koopmesh.plant.process import LOCKSTEP_LEAD
-
-_ROWS_PER_CREDIT = 16
 _PATIENCE = 60
 
 
@@ -25,6 +22,10 @@ class Traffic:
     payloads: list[int]
     results: list[int]
     tick: int
+    lead: int
+    """Samples that the plant may be ahead."""
+    credit: int
+    """Rows after which the coordinator lets it go on."""
 
 
 def _socket(context, kind):
@@ -79,7 +80,7 @@ def _plant(pipe, traffic: Traffic, samples: int) -> None:
     tick, limit = bytes(traffic.tick), 0
     for number in range(samples):
         while number >= limit:
-            limit = int(control.recv()) + LOCKSTEP_LEAD
+            limit = int(control.recv()) + traffic.lead
         for frame in frames:
             publisher.send(frame)
         control.send(tick)
@@ -113,7 +114,7 @@ def seconds_a_sample(traffic: Traffic, samples: int) -> float:
         for _ in range(samples * len(members)):
             received[router.recv()] += 1
             router.recv()
-            if (rows := min(received.values())) >= credited + _ROWS_PER_CREDIT:
+            if (rows := min(received.values())) >= credited + traffic.credit:
                 router.send_multipart((b"member -1", b"%d" % (credited := rows)))
         elapsed = perf_counter() - began
     for member in members:

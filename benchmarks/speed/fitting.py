@@ -25,7 +25,7 @@ from koopmesh.protocol.spec_file import parse_spec
 from .figures import Figure, check_agreement
 
 FIXED = {"tune": False, "assess": False}
-ALPHAS = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+ALPHAS = (1e-6, 1e-4, 1e-2, 1.0)
 
 
 def fit_alone(spec, table) -> dict:

@@ -8,8 +8,10 @@ from statistics import median
 
 import zmq
 
+from koopmesh.launch.rehearsal import REHEARSAL
+
 from .figures import Figure
-from .plants import Plant, koopmesh
+from .plants import Plant, chain, koopmesh
 from .watch import cpu_seconds, running
 
 _PATIENCE = 60
@@ -41,19 +43,21 @@ def start_seconds(plant: Plant) -> float:
             return time.monotonic() - began
 
 
-def idle_share(plant: Plant, seconds: float) -> float:
-    """The busiest agent's share of a core, between two samples of a slow plant."""
+def idle_shares(plant: Plant, seconds: float) -> tuple[float, float]:
+    """The busiest agent's and the coordinator's percentage of a core, between two samples of a slow plant."""
     run = plant.folder / f"idle-{time.time_ns()}"
-    with running("run", plant.model_folder, "--source", plant.kind, "--period", 600, "--out", run):
+    with running("run", plant.model_folder, "--source", REHEARSAL, "--period", 600, "--out", run):
         status, end = run / "status.json", time.monotonic() + _PATIENCE
         while not (status.exists() and json.loads(status.read_text()).get("samples")):
             if time.monotonic() > end:
                 raise RuntimeError("the run did not start")
             time.sleep(0.1)
-        pids = [agent["pid"] for agent in json.loads(status.read_text())["agents"].values()]
+        found = json.loads(status.read_text())
+        pids = [role["pid"] for role in (*found["agents"].values(), found["coordinator"])]
         before = list(map(cpu_seconds, pids))
         time.sleep(seconds)
-        return max(cpu_seconds(pid) - spent for pid, spent in zip(pids, before, strict=True)) / seconds
+        shares = [100 * (cpu_seconds(pid) - spent) / seconds for pid, spent in zip(pids, before, strict=True)]
+        return max(shares[:-1]), shares[-1]
 
 
 def measure(work: Path, short: bool) -> Iterator[Figure]:
@@ -62,4 +66,7 @@ def measure(work: Path, short: bool) -> Iterator[Figure]:
     for plant in [Plant(work, "cstr"), Plant(work, "soil")][: 1 if short else None]:
         seconds = median(start_seconds(plant) for _ in repeats)
         yield Figure(f"An agent's start, {plant.kind}", "s", seconds, at_most=0.5)
-    yield Figure("An idle agent", "% of a core", 100 * idle_share(Plant(work, "cstr"), 1 if short else 5))
+    plant = chain(work, 5 if short else 32)
+    agent, coordinator = idle_shares(plant, 1 if short else 5)
+    yield Figure("An idle agent", "% CPU", agent)
+    yield Figure(f"The idle coordinator of {plant.units} agents", "% CPU", coordinator)

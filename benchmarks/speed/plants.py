@@ -66,3 +66,8 @@ class Plant:
     def scaled_rmse(self, estimates, rows: slice = slice(None)) -> float:
         errors = (estimates - self.test.select(self.model.spec.states)[: len(estimates)])[rows]
         return float(np.sqrt(np.mean((errors / self.model.state_span) ** 2)))
+
+
+def chain(work: Path, units: int) -> Plant:
+    """At fixed settings, so that its agents are alike at every size."""
+    return Plant(work, "chain", units, "tune = false\nassess = false")

@@ -7,7 +7,7 @@ from statistics import median
 from koopmesh.protocol.plan import plan_agents
 
 from .figures import Figure
-from .plants import Plant, koopmesh, read_summary
+from .plants import Plant, chain, koopmesh, read_summary
 
 COSTS = {
     "cpu_us_per_sample": ("CPU a sample", "µs"),
@@ -37,7 +37,7 @@ def costs(plant: Plant, samples: int) -> dict[str, float]:
 
 def measure(work: Path, short: bool) -> Iterator[Figure]:
     sizes, samples = ((5, 6), 100) if short else ((8, 32, 128), 2000)
-    found = {n: costs(Plant(work, "chain", n, "tune = false\nassess = false"), samples) for n in sizes}
+    found = {n: costs(chain(work, n), samples) for n in sizes}
     for units in sizes[1:]:
         for key, (title, unit) in COSTS.items():
             name, details = f"Chain of {units}, an agent's {title}: of {sizes[0]}", {}

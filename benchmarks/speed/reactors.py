@@ -21,6 +21,8 @@ from .windows import Window, capture, replay
 
 with warnings.catch_warnings(action="ignore"):
     import do_mpc
+# CasADi says this of do-mpc's own code.
+warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
 
 _IPOPT = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0}
 _WARM = {"ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-9}

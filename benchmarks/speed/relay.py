@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pandas as pd
 
+from koopmesh.coordinator.estimation import ROWS_PER_CREDIT
 from koopmesh.launch.inprocess import Mesh
+from koopmesh.launch.supervisor import as_batch_job
+from koopmesh.plant.process import LOCKSTEP_LEAD
 from koopmesh.protocol.codec import Codec
 from koopmesh.protocol.messages import PLANT, Payload, Readings, Result, Tick, agent_role
 
@@ -33,35 +37,41 @@ def traffic_of(model) -> Traffic:
         results.append(size(role, Result(1000, 999, np.zeros(2 * len(agent.states)), (), False, 20_000)))
     tick = Tick(1000, 999, "2024-01-01T00:00:00", np.zeros(len(spec.online)), np.zeros(len(spec.states)))
     peers = [[rank[peer] for peer in agent.peers] for agent in mesh.plan]
-    return Traffic(peers, readings, payloads, results, size(PLANT, tick))
+    return Traffic(peers, readings, payloads, results, size(PLANT, tick), LOCKSTEP_LEAD, ROWS_PER_CREDIT)
 
 
-def compare(plant: Plant, samples: int, repeats: int) -> Figure:
+def compare(plant: Plant, samples: int, repeats: int) -> Iterator[Figure]:
     model, data, run = plant.model, plant.folder / "long.parquet", plant.folder / "relay"
     columns = [*model.spec.online, *model.spec.states]
     stream = list(islice(plant.simulator.stream(columns), samples))
     table = pd.DataFrame([sample.values for sample in stream], columns=columns)
     table.assign(time=pd.to_datetime([sample.label for sample in stream])).to_parquet(data)
-    traffic, ours, theirs = traffic_of(model), [], []
+    traffic, ours, theirs, batched = traffic_of(model), [], [], []
     for _ in range(repeats):
         koopmesh("estimate", plant.model_folder, data, "--out", run)
         ours.append(1e6 * (summary := read_summary(run))["wall_s"] / samples)
         theirs.append(1e6 * seconds_a_sample(traffic, samples))
+        with as_batch_job():
+            batched.append(1e6 * seconds_a_sample(traffic, samples))
     written = pd.read_csv(run / "estimates.csv", low_memory=False)[list(model.spec.states)]
     expected = replay(model, table[list(model.spec.online)].to_numpy()).estimates
     details = {
         "samples": samples,
-        "runs_us": {"koopmesh": ours, "relay": theirs},
+        "runs_us": {"koopmesh": ours, "relay": theirs, "batched": batched},
         "largest_difference": check_agreement("the processes", written.to_numpy(), expected, 1e-8),
+        "step_us": [agent["step_us"]["p50"] for agent in summary["agents"].values()],
         "cpu_us_per_sample": {
             name: member["cpu_us_per_sample"]
-            for name, member in {"plant": summary["plant"], **summary["agents"]}.items()
+            for name, member in (
+                {key: summary[key] for key in ("plant", "coordinator")} | summary["agents"]
+            ).items()
         },
     }
     name = f"A sample in lockstep, {plant.kind}: bare relay"
-    return Figure(name, "µs", float(np.median(ours)), float(np.median(theirs)), at_most=2, details=details)
+    yield Figure(name, "µs", median(ours), median(theirs), at_most=2, details=details)
+    yield Figure("  the relay scheduled as koopmesh is", "µs", median(ours), median(batched), at_most=2)
 
 
 def measure(work: Path, short: bool) -> Iterator[Figure]:
-    for kind, samples in (("cstr", 10_000), ("soil", 4_800)):
-        yield compare(Plant(work, kind), *((300, 1) if short else (samples, 3)))
+    for kind, samples in (("cstr", 5_000), ("soil", 4_800)):
+        yield from compare(Plant(work, kind), *((300, 1) if short else (samples, 3)))
