@@ -12,6 +12,7 @@ from ..protocol.messages import COORDINATOR, PLANT, Message, ModelPiece, Orders,
 from ..protocol.spec import PlantSpec
 from ..protocol.trader import Trader
 from ..protocol.transport import Transport
+from ..protocol.usage import release_memory
 from .collective import Exchange, Program, Total
 
 PIECE_BYTES = 2**20
@@ -30,6 +31,8 @@ class IdentifyingAgent(Trader):
     ) -> None:
         """`learn` takes the name, the subsystem's columns and the table's steps. It gives a model file."""
         super().__init__(transport, agent_role(name), spec, slot)
+        # Agents that share a process go in step, so one can do it for all.
+        self._tidies = slot == 0
         self._total: Floats | None = None
         self._script = self._run(name, len(spec.subsystems[name].columns), learn)
 
@@ -69,6 +72,9 @@ class IdentifyingAgent(Trader):
                 reply = yield from self._sum(request.values)
             else:
                 reply = None
+                # A stage's estimators are large, and hold cycles that would outlast the next few stages.
+                if self._tidies:
+                    release_memory()
                 if request.stage != told.name or request.fraction >= told.fraction + _STAGE_STEP:
                     told = Stage(request.stage, float(request.fraction))
                     self.tell(told)

@@ -1,5 +1,7 @@
 """What this process costs."""
 
+import ctypes
+import gc
 import resource
 import sys
 import time
@@ -8,6 +10,13 @@ from contextlib import suppress
 
 def process_usage() -> dict[str, float]:
     return {"cpu_s": round(time.process_time(), 4), "peak_rss_mb": round(_peak_bytes() / 2**20, 1)}
+
+
+def release_memory() -> None:
+    """Free what only cycles hold, and hand freed pages back to the system, which glibc does only if asked."""
+    gc.collect()
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _peak_bytes() -> float:

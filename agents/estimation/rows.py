@@ -92,7 +92,10 @@ class Rows:
             sensors.append(ahead.start + part.states.size + np.arange(len(part.sensors.low)))
         self.states: Ints = np.concatenate(states)
         """The model's own value of each reported state."""
-        self.problem = Problem(window, stack(groups), np.concatenate(states + sensors), self.bounded)
+        wanted = stack(groups)
+        # A process's peak memory is reached here.
+        del groups
+        self.problem = Problem(window, wanted, np.concatenate(states + sensors), self.bounded)
 
     def unremarkable(self, solution: Floats) -> bool:
         """Finite, plausible and within its bounds. Comparing bytes is several times faster than all()."""

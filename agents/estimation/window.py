@@ -110,7 +110,7 @@ class Problem:
         residuals = window.residuals()
         self.gather, self.doubts, self.tracked, self.bounded = window.gather, window.doubts, tracked, bounded
         self.size = len(wanted)
-        self.free = window.known(np.vstack([wanted, residuals]))
+        self.free = np.vstack([window.known(wanted), window.known(residuals)])
         """Maps the data to the wanted rows and the residuals, with all unknowns at zero."""
         self.wanted_start, self.sensed_start = window.start(wanted), -window.start(residuals)
         self.sensor_noise = np.kron(np.eye(window.steps + 1), window.system.sensor_noise)

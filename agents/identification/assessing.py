@@ -29,6 +29,8 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
     """The model with its readout, bands, screening limits and held-out errors."""
     record = snapshots.record
     models = yield from snapshots.fit_with_spread(settings, range(FOLDS), 2 * part.overlap)
+    # The fits are done, and the estimators need the room.
+    snapshots.sources.clear()
     trial = yield from run_trial(snapshots, models, part.overlap)
     rolled_out = yield from open_loop(snapshots, models)
     readings = yield from gather_readings(record)

@@ -94,7 +94,10 @@ def fit_regression(record: Record, readings: Readings) -> Regression:
     weights, offset, held_out = fits.average(penalties, SHARPNESS)
     every, start_doubt = np.zeros((len(weights), len(AGES) * 2 * count)), np.zeros(len(AGES) * 2 * count)
     every[:, kept] = weights
-    start_doubt[kept] = np.std(fits.replayed - fits.replayed[..., kept % (2 * count)], axis=(0, 1))
+    start_doubt[kept] = [
+        np.std(fits.replayed[..., i] - fits.replayed[..., newest])
+        for i, newest in enumerate(kept % (2 * count))
+    ]
     return Regression(every, offset, held_out, pivot, start_doubt)
 
 

@@ -70,6 +70,7 @@ def run_trial(snapshots: Snapshots, models: Sequence[Dynamics], overlap: int) ->
             payload = estimator.begin(k, record.online[row], restart)
             innovations[fold, k] = [screen.innovation for screen in screens]
             results[fold, k] = (yield from trade(estimator, partners, payload)).values
+        del estimator
     estimates = np.nan_to_num((results[..., :count] - scale.low) / scale.span, nan=DIVERGED)
     variance = np.nan_to_num((results[..., count:] / scale.span) ** 2, nan=1.0)
     usual = np.array(steady)[:, None]
