@@ -85,7 +85,7 @@ def measure(work: Path, short: bool) -> Iterator[Figure]:
 
     for solver in ("daqp", "osqp"):
         ours = replay(
-            with_tight_bounds(configure(model, solver=solver), states), online[: 20 if short else 60]
+            with_tight_bounds(configure(model, solver=solver), states), online[: 20 if short else 300]
         )
         times = ours.step_us[ours.constrained]
         name = f"  all agents, with readouts, --solver {solver}"
