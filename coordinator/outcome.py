@@ -56,7 +56,7 @@ class Outcome:
         if diverged:
             raise RunError(
                 f"THE ESTIMATE DIVERGED, by subsystem and rows: {_commonest(diverged)}. Those cells of "
-                f"{self.estimates} are blank and flagged. Try a larger --overlap or another --method, or "
+                f"{self.estimates} are blank and flagged. Try the overlap method with a larger --overlap, or "
                 "identify again from data that covers this operating range."
             )
 

@@ -16,6 +16,8 @@ from .settings import Settings, Space
 from .trial import bare_model, error_radius
 
 STABLE = 1 - 1e-5
+WHOLE_PLANT = 32
+"""As a last resort, regions grow until they cover a plant of up to this many subsystems."""
 COVARIANCE_HOPS = 4
 """Covariances are stored at least this far out, so that a model also serves a wider overlap."""
 
@@ -50,9 +52,10 @@ def _stabilise(search: Search, ranked: list[Settings]) -> Program[tuple[Settings
     heavier = [pin(best, ridge=r, lift_ridge=max(best.lift_ridge, r)) for r in (1e-4, 1e-2, 1e-1, 1.0)]
     candidates = list(dict.fromkeys([*ranked[:3], *(c for c in heavier if c.ridge > best.ridge)]))
     fixed, tried = search.record.spec.estimator.overlap is not None, []
+    small = len(search.record.spec.subsystems) <= WHOLE_PLANT
     for settings in candidates:
         snapshots, overlap = (yield from search.snapshots(settings.lift_level)), search.overlap
-        widest = np.inf if settings is candidates[-1] else WIDEST
+        widest = np.inf if settings is candidates[-1] and small else WIDEST
         hops = 0
         while True:
             if hops < max(2 * overlap, 1):

@@ -44,7 +44,7 @@ class Search:
         pin = self.space.pin
         plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
         if self.space.closed:
-            return [plain]
+            return [pin(Settings())]
         error = (yield from self.snapshots(plain.lift_level)).one_step_error(plain)
         if not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
             return [plain]

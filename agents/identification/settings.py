@@ -58,7 +58,7 @@ class Space:
         if not given.tune or all(s.weights.process_noise or s.weights.sensor_noise for s in subsystems):
             self._pinned["noise_factor"] = 1.0
         self.closed = given.fit == "pinv" or not given.tune
-        if self.closed:
+        if given.fit == "pinv":
             self._pinned = {**vars(Settings()), **self._pinned}
 
     def pin(self, settings: Settings, **changes: Any) -> Settings:

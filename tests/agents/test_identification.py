@@ -225,7 +225,11 @@ def test_the_overlap_is_widened_until_the_error_dynamics_are_stable(rng):
     table = plant.table(x, x, u)
     widened = identify_in_process(parse_spec(document), table)
     assert widened.overlap == 2 and widened.spectral_radius < 1
-    narrow = identify_in_process(parse_spec({**document, "estimator": {"overlap": 1}}), table)
+    document["estimator"] = {"overlap": 1}
+    regularised = identify_in_process(parse_spec(document), table)
+    assert regularised.overlap == 1 and regularised.spectral_radius < 1
+    document["identification"]["ridge"] = 1e-6
+    narrow = identify_in_process(parse_spec(document), table)
     assert narrow.spectral_radius > 1 and "estimating will be refused" in warnings_of(narrow)
 
 
