@@ -12,7 +12,8 @@ import numpy as np
 from ...protocol.arrays import Floats
 
 TOLERANCE = 1e-7
-BUDGET_BYTES = 8 * 2**20
+LEAST_BYTES, MOST_BYTES = 2**20, 8 * 2**20
+_WORTH_KEEPING = 32
 
 Entry = TypeVar("Entry")
 
@@ -27,8 +28,14 @@ class Arrival(Generic[Entry]):
         self.entries: dict[bytes, Entry] = {}
 
 
+def budget(covariance: Floats, cyclic: bool) -> int:
+    """The bytes to keep. Only a cycle repays many entries: dropouts would slowly fill any room."""
+    return MOST_BYTES if cyclic else min(max(_WORTH_KEEPING * covariance.nbytes, LEAST_BYTES), MOST_BYTES)
+
+
 class Arrivals(Generic[Entry]):
-    def __init__(self) -> None:
+    def __init__(self, budget: int) -> None:
+        self._budget = budget
         self._known: dict[bytes, Arrival[Entry]] = {}
         self._spent = 0
 
@@ -48,7 +55,7 @@ class Arrivals(Generic[Entry]):
     def spend(self, size: int) -> None:
         """Account for memory kept with an arrival, and forget everything once there is too much."""
         self._spent += size + 2000
-        if self._spent > max(BUDGET_BYTES, 8 * size):
+        if self._spent > max(self._budget, 8 * size):
             for arrival in self._known.values():
                 arrival.entries.clear()
             self._known.clear()

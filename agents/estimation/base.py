@@ -19,6 +19,7 @@ from .reporting import Reporter
 from .review import Reviewer
 from .rows import Request, Rows
 from .schedule import Schedule
+from .screening import on_slower_clock
 from .seam import Estimate
 from .steps import StepFollower
 from .system import System, spans, with_weights
@@ -60,6 +61,7 @@ class WindowEstimator(ABC):
             self.sensed,
             self.horizon,
             spec.estimator.solver,
+            any(on_slower_clock(model.subsystems[name].screening) for name in self.system.sensors),
         )
         if not unforced:
             self.schedule.build_ahead()

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ...protocol.arrays import Arrays, Floats, Mask
-from .arrival import BUDGET_BYTES, Arrival, Arrivals
+from .arrival import MOST_BYTES, Arrival, Arrivals, budget
 from .history import History
 from .prepared import Prepared
 from .riccati import UNBOUNDED
@@ -45,8 +45,12 @@ class Schedule:
         sensed: Mask,
         horizon: int,
         solver: str,
+        cyclic: bool,
     ) -> None:
-        """`make_rows` takes a window's transitions. `sensed` marks the sensors that the cost counts."""
+        """`make_rows` takes a window's transitions. `sensed` marks the sensors that the cost counts.
+
+        `cyclic` says that one of them is on a slower clock.
+        """
         self._recursion, self._initial, self._make_rows = recursion, initial, make_rows
         self._sensed, self._horizon, self._solver = sensed, horizon, solver
         self.rows, self.steps = make_rows(horizon), horizon
@@ -60,7 +64,7 @@ class Schedule:
 
         steady = recursion.steady_covariance()
         self.detectable = steady is not None
-        self._arrivals: Arrivals[Prepared] = Arrivals()
+        self._arrivals: Arrivals[Prepared] = Arrivals(budget(initial, cyclic))
         self._arrival = self._arrivals.find(initial if steady is None else steady)
         gain = Gain(self.rows.problem, self._arrival.covariance, np.tile(sensed, horizon + 1))
         self.steady_variance = gain.variance()
@@ -69,7 +73,7 @@ class Schedule:
 
     def build_ahead(self) -> None:
         """Make the windows that a start grows through now, so that the first samples do not wait for them."""
-        if self._horizon * self.rows.problem.free.nbytes < BUDGET_BYTES:
+        if self._horizon * self.rows.problem.free.nbytes < MOST_BYTES:
             self._built_ahead = {steps: self._make_rows(steps) for steps in range(self._horizon)}
 
     def restart(self) -> None:

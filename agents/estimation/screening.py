@@ -21,6 +21,13 @@ BIAS_MEMORY = 20
 """Samples over which innovations are averaged."""
 SMOOTH_REPEATS = 5
 """`frozen_after` of a sensor that hardly ever repeats a value."""
+DENSE = 0.75
+"""A column with fewer readings than this share of the rows is on a slower clock."""
+
+
+def on_slower_clock(normal: Screening | None) -> bool:
+    """Whether any of a subsystem's sensors is."""
+    return normal is not None and bool((normal.presence < DENSE).any())
 
 
 class SensorScreen:
@@ -39,7 +46,7 @@ class SensorScreen:
         self._frozen_after = float(normal.frozen_after[index]) if normal else math.inf
         self.variance = float(normal.innovation_std[index]) ** 2 if normal else 1e-4
         # A lab sample is absent most of the time, which is no news.
-        self._missing = None if normal and normal.presence[index] < 0.75 else self._flags["missing"]
+        self._missing = None if normal and normal.presence[index] < DENSE else self._flags["missing"]
         self.reset()
 
     def reset(self) -> None:

@@ -5,12 +5,10 @@ import numpy as np
 from ...protocol.arrays import Floats, Ints, Mask
 from ...protocol.model import Lift
 from ...protocol.spec import PlantSpec
+from ..estimation.screening import DENSE
 from ..lifting import fit_scale
 from .cleaning import bridge_sparse, describe_columns, drop_wild_values, hold, onto_grid
 from .folds import Folds
-
-DENSE = 0.75
-"""A column with fewer readings than this share of the rows is on a slower clock."""
 
 
 class Record:

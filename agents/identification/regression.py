@@ -9,12 +9,13 @@ import numpy as np
 from ...protocol.arrays import Floats, Ints
 from ...protocol.plan import readout_sources
 from ..collective import Exchange, Program
+from ..estimation.screening import DENSE
 from ..features import AGES, LAGS, Bank, bank_matrix, signals
 from .cleaning import hold
 from .fitting import others
 from .folds import FOLDS
 from .moments import Moments
-from .record import DENSE, Record
+from .record import Record
 
 MOST_COLUMNS = 32
 PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)

@@ -14,10 +14,10 @@ from ...protocol.model import Dynamics
 from ..collective import Exchange, Program, Total
 from ..estimation.payload import Slot
 from ..estimation.riccati import Riccati
+from ..estimation.screening import DENSE
 from ..estimation.system import VARIANCE_FLOOR, assemble, with_weights
 from ..estimation.window import Gain, Problem, Window
 from .fitting import Snapshots, others
-from .record import DENSE
 from .settings import Settings
 from .sharing import share
 

@@ -1,14 +1,16 @@
 """The default estimator against a Kalman filter and against the full window QP."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from koopmesh.agents.estimation import Estimate
-from koopmesh.agents.estimation.arrival import BUDGET_BYTES
+from koopmesh.agents.estimation.arrival import LEAST_BYTES
 from koopmesh.launch.inprocess import Mesh
 from koopmesh.protocol.errors import ModelError
+from koopmesh.protocol.model import Screening
 from koopmesh.protocol.table import Sample
 from support.linear import kalman_filter, overlapping_mhe, random_plant, replay
 
@@ -87,20 +89,39 @@ def test_a_large_slow_region_holds_its_gains_and_ends_at_the_kalman_filter():
     np.testing.assert_allclose(std[-1] ** 2, variance[-1], rtol=1e-5)
 
 
-def test_lab_samples_settle_into_a_cycle_of_cached_gains():
-    rng = np.random.default_rng(3)
-    plant = random_plant(rng, count=2)
-    _, y, u = plant.simulate(rng, 700)
-    y[np.arange(700) % 7 > 0, 0] = np.nan
-    mesh = Mesh(plant.model())
-    early, _, _ = replay(None, y[:350], u[:350], mesh)
+@pytest.mark.parametrize("period", [7, 150])
+def test_lab_samples_settle_into_a_cycle_of_cached_gains(period):
+    rng, half = np.random.default_rng(3), max(350, 3 * period)
+    plant = random_plant(rng, count=2, size=6)
+    _, y, u = plant.simulate(rng, 2 * half)
+    y[np.arange(len(y)) % period > 0, 0] = np.nan
+    model, never = plant.model(), np.full(1, np.inf)
+    lab = replace(model.subsystems["s0"], screening=Screening(np.ones(1), *[never] * 3, np.ones(1) / period))
+    mesh = Mesh(replace(model, subsystems={**model.subsystems, "s0": lab}))
+    early, _, _ = replay(None, y[:half], u[:half], mesh)
     seen = set()
-    for k in range(350, 700):
+    for k in range(half, len(y)):
         late, _, _ = replay(None, y[k : k + 1], u[k : k + 1], mesh, first=k)
         seen.add(mesh.estimators[0].schedule.prepared)
-    assert len(seen) == 7
+    assert min(period, 20) <= len(seen) <= period
     expected = kalman_filter(plant, y, u)[0]
-    np.testing.assert_allclose(np.vstack([early, late]), expected[[*range(350), -1]], atol=1e-7)
+    np.testing.assert_allclose(np.vstack([early, late]), expected[[*range(half), -1]], atol=1e-7)
+
+
+def test_a_small_agent_whose_peer_is_often_late_stays_within_a_megabyte():
+    rng = np.random.default_rng(3)
+    plant = random_plant(rng, count=2, size=4)
+    _, y, u = plant.simulate(rng, 1500)
+    first, second = Mesh(plant.model()).estimators
+    tracemalloc.start()
+    try:
+        for k, late in enumerate(rng.random(len(y)) < 0.3):
+            mine, theirs = (e.begin(k, np.array([y[k, i], u[k, i]])) for i, e in enumerate((first, second)))
+            first.advance([None if late else theirs])
+            second.advance([mine])
+        assert tracemalloc.get_traced_memory()[1] < 1.5 * LEAST_BYTES
+    finally:
+        tracemalloc.stop()
 
 
 def test_random_dropouts_do_not_grow_the_cache_without_bound():
@@ -111,7 +132,7 @@ def test_random_dropouts_do_not_grow_the_cache_without_bound():
     mesh = Mesh(plant.model(method="centralized"))
     ours, _, _ = replay(None, y, u, mesh)
     kept = mesh.estimators[0].schedule._arrivals._known.values()
-    assert sum(arrival.covariance.nbytes for arrival in kept) < BUDGET_BYTES < 900 * 40 * 40 * 8
+    assert sum(arrival.covariance.nbytes for arrival in kept) < LEAST_BYTES < 900 * 40 * 40 * 8
     np.testing.assert_allclose(ours, kalman_filter(plant, y, u)[0], atol=1e-7)
 
 
