@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 _BINS_PER_E = 50
@@ -13,10 +14,9 @@ class Histogram:
     bins: Counter[int] = field(default_factory=Counter)
     longest_ns: int = 0
 
-    def add(self, nanoseconds: int) -> None:
-        self.bins[int(math.log(max(nanoseconds, 1)) * _BINS_PER_E)] += 1
-        if nanoseconds > self.longest_ns:
-            self.longest_ns = nanoseconds
+    def add(self, nanoseconds: Sequence[int]) -> None:
+        self.bins.update([int(math.log(max(each, 1)) * _BINS_PER_E) for each in nanoseconds])
+        self.longest_ns = max([self.longest_ns, *nanoseconds])
 
     def percentile_ns(self, share: float) -> float:
         left = share * self.bins.total()

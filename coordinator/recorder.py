@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..protocol.arrays import Floats
 from ..protocol.cells import spreadsheet_text
-from ..protocol.messages import Offer
+from ..protocol.messages import Offer, Result
 from ..protocol.model import Model
 from ..protocol.plan import Assignment
 from .latency import Histogram
 from .merger import Row
+from .numbers import csv_rows
 from .run_folder import SUMMARY, RunFolder, write_json
 from .traces import Traces
 
@@ -25,6 +25,8 @@ SUMMARY_FORMAT = 1
 
 _MAX_DISTINCT_FLAGS = 100_000
 _MAX_UNWRITTEN_CELLS = 2**18
+_BLOCK_ROWS, _BLOCK_CELLS = 256, 2**16
+"""Rows are worked on in blocks of at most this size, since numpy's calls cost more than a row's values."""
 
 
 @dataclass
@@ -36,6 +38,18 @@ class Tally:
     state: str = "running"
     """In the latest row."""
 
+    def add(self, results: Sequence[Result | None]) -> None:
+        """Its results for some rows. None where it is absent."""
+        present = [result for result in results if result is not None]
+        self.steps.add([result.step_ns for result in present])
+        self.counts["absent_samples"] += len(results) - len(present)
+        for result in present:
+            if result.constrained or result.missed or result.late:
+                self.counts["constrained_steps"] += result.constrained
+                self.counts["degraded_samples"] += bool(result.missed)
+                self.counts["missed_deadlines"] += result.late
+        self.state = "absent" if results[-1] is None else "degraded" if results[-1].missed else "running"
+
     def describe(self) -> dict[str, Any]:
         names = ("constrained_steps", "missed_deadlines", "degraded_samples", "absent_samples")
         return {"step_us": self.steps.microseconds(), **{name: self.counts[name] for name in names}}
@@ -45,8 +59,8 @@ class Recorder:
     def __init__(self, folder: RunFolder, model: Model, plan: Sequence[Assignment], offer: Offer) -> None:
         self.folder = folder
         self.rows = 0
-        self.flags: Counter[str] = Counter()
-        self.tallies = {agent.name: Tally() for agent in plan}
+        self._flags: Counter[str] = Counter()
+        self._tallies = {agent.name: Tally() for agent in plan}
         self.notes = list(offer.notes)
         self._model, self._plan, self._offer = model, plan, offer
         self._traces = Traces(model, offer.truth)
@@ -57,38 +71,21 @@ class Recorder:
         self._order = np.array(
             [place[state, is_std] for is_std in (False, True) for state in model.spec.states]
         )
-        self._deviations = b"", ""
+        self._block: list[Row] = []
+        self._block_rows = min(max(_BLOCK_CELLS // len(cells), 8), _BLOCK_ROWS)
         self._lines = [] if folder.size else [_header(model.spec.states, offer.timed)]
 
     def add(self, row: Row) -> None:
-        tick, results = row
-        if not tick.label:
-            return
-        parts, flags = [], list[str]()
-        for (name, tally), result, nothing in zip(self.tallies.items(), results, self._nothing, strict=True):
-            if result is None:
-                parts.append(nothing)
-                flags.append(f"absent:{name}")
-                tally.counts["absent_samples"] += 1
-                tally.state = "absent"
-                continue
-            parts.append(result.values)
-            flags += result.flags
-            tally.steps.add(result.step_ns)
-            tally.state = "degraded" if result.missed else "running"
-            if result.constrained or result.missed or result.late:
-                tally.counts["constrained_steps"] += result.constrained
-                tally.counts["degraded_samples"] += bool(result.missed)
-                tally.counts["missed_deadlines"] += result.late
-        values = np.concatenate(parts)[self._order]
-        states = len(values) // 2
-        self._traces.add(tick.label, values[:states], values[states:], tick.truth, tick.online)
-        # Writing numbers out is most of a row's cost, and the deviations seldom change.
-        if (deviations := values[states:].tobytes()) != self._deviations[0]:
-            self._deviations = deviations, _cells(values[states:])
-        numbers = f"{_cells(values[:states])},{self._deviations[1]}"
-        self._lines.append(f"{_quoted(tick.label)},{numbers},{self._flag_cell(flags) if flags else ''}\n")
-        self.rows += 1
+        if row.tick.label:
+            self._block.append(row)
+            self.rows += 1
+            if len(self._block) == self._block_rows:
+                self._digest()
+
+    @property
+    def tallies(self) -> Mapping[str, Tally]:
+        self._digest()
+        return self._tallies
 
     @property
     def brimming(self) -> bool:
@@ -96,6 +93,7 @@ class Recorder:
 
     def commit(self) -> None:
         """Write out the rows that have been added."""
+        self._digest()
         if self.rows and self._lines:
             self.folder.append("".join(self._lines))
             self._lines.clear()
@@ -111,7 +109,7 @@ class Recorder:
             "method": self._model.spec.estimator.method,
             "lockstep": self._offer.lockstep,
             **_finite(self._traces.scores()),
-            "flags": dict(self.flags),
+            "flags": dict(self._flags),
             "notes": [*self.notes, *self._traces.notes()],
             **facts,
             "agents": {name: {**facts["agents"][name], **t.describe()} for name, t in self.tallies.items()},
@@ -130,19 +128,43 @@ class Recorder:
             name: [list(t.steps.bins.items()), t.steps.longest_ns, t.counts]
             for name, t in self.tallies.items()
         }
-        return {"rows": self.rows, "flags": self.flags, "tallies": tallies, "sums": self._traces.sums()}
+        return {"rows": self.rows, "flags": self._flags, "tallies": tallies, "sums": self._traces.sums()}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        self.rows, self.flags = snapshot["rows"], Counter(snapshot["flags"])
+        self.rows, self._flags = snapshot["rows"], Counter(snapshot["flags"])
         for name, (bins, longest, counts) in snapshot["tallies"].items():
-            self.tallies[name] = Tally(Histogram(Counter(dict(bins)), longest), Counter(counts))
+            self._tallies[name] = Tally(Histogram(Counter(dict(bins)), longest), Counter(counts))
         self._traces.resume(snapshot["sums"])
         if self.rows:
             self.notes.append(f"The coordinator was restarted: the plots omit the first {self.rows:,} rows.")
 
+    def _digest(self) -> None:
+        """Count and score the block's rows, and make their lines."""
+        if not self._block:
+            return
+        ticks, rows = zip(*self._block, strict=True)
+        self._block.clear()
+        parts, flags = [], [list[str]() for _ in ticks]
+        agents = zip(self._tallies.items(), zip(*rows, strict=True), self._nothing, strict=True)
+        for (name, tally), results, nothing in agents:
+            tally.add(results)
+            parts.append(np.array([nothing if result is None else result.values for result in results]))
+            for of_row, result in zip(flags, results, strict=True):
+                of_row += (f"absent:{name}",) if result is None else result.flags
+        values, labels = np.hstack(parts)[:, self._order], [tick.label for tick in ticks]
+        truth, online = np.array([tick.truth for tick in ticks]), np.array([tick.online for tick in ticks])
+        estimates, std = np.hsplit(values, 2)
+        self._traces.add(labels, estimates, std, truth, online)
+        self._lines += [
+            f"{_quoted(label)},{numbers},{self._flag_cell(of_row) if of_row else ''}\n"
+            for label, numbers, of_row in zip(labels, csv_rows(values), flags, strict=True)
+        ]
+
     def _flag_cell(self, flags: Sequence[str]) -> str:
         distinct = dict.fromkeys(flags).keys()
-        self.flags.update(distinct if len(self.flags) < _MAX_DISTINCT_FLAGS else distinct & self.flags.keys())
+        self._flags.update(
+            distinct if len(self._flags) < _MAX_DISTINCT_FLAGS else distinct & self._flags.keys()
+        )
         return _quoted(spreadsheet_text(";".join(distinct)))
 
 
@@ -157,10 +179,6 @@ def _header(states: Sequence[str], timed: bool) -> str:
     cells = [unused("time" if timed else "sample"), *names, unused("flags")]
     csv.writer(line).writerow(map(spreadsheet_text, cells))
     return line.getvalue().removesuffix("\r\n") + "\n"
-
-
-def _cells(values: Floats) -> str:
-    return ",".join(map(repr, values.tolist())).replace("nan", "")
 
 
 def _quoted(cell: str) -> str:

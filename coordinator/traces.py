@@ -15,7 +15,6 @@ BAND_95 = 1.959964
 TRUTH_NOTE = "True values of"
 """How each of `Traces.notes` begins."""
 
-_BLOCK_CELLS = 2**17
 _KEPT_CELLS = 2**22
 _KEPT_ROWS = 1000
 # An infinite estimate must spoil its score, yet JSON holds only finite numbers.
@@ -44,7 +43,7 @@ class Kept(NamedTuple):
 
 
 class Traces:
-    """Takes a run row by row."""
+    """Takes a run in blocks of rows."""
 
     def __init__(self, model: Model, truth_columns: Sequence[str]) -> None:
         spec = model.spec
@@ -60,13 +59,7 @@ class Traces:
 
         size = len(spec.states)
         width = 3 * size + len(spec.online)
-        rows = min(max(_BLOCK_CELLS // width, 8), 512)
-        self._estimates, self._std = np.empty((rows, size)), np.empty((rows, size))
-        self._truth = np.empty((rows, len(truth_columns)))
-        self._online = np.empty((rows, len(spec.online)))
-        self._labels: list[str] = []
-
-        self._reduced = 0
+        self.rows = 0
         self._squares, self._scored, self._banded, self._covered = np.zeros((4, size))
         self._doubtful, self._absurd = np.zeros((2, size), dtype=np.int64)
 
@@ -78,22 +71,25 @@ class Traces:
         self.last_label: str | None = None
 
     def add(
-        self, label: str, estimates: Floats, std: Floats, truth: Floats | None, online: Floats | None
+        self, labels: Sequence[str], estimates: Floats, std: Floats, known: Floats, online: Floats
     ) -> None:
-        """Copy one row. `truth` follows the truth columns and `online` follows `spec.online`."""
-        row = len(self._labels)
-        self._estimates[row] = estimates
-        self._std[row] = std
-        self._truth[row] = np.nan if truth is None else truth
-        self._online[row] = np.nan if online is None else online
-        self._labels.append(label)
-        self.last_label = label
-        if row + 1 == len(self._estimates):
-            self._reduce()
+        """The arrays have a row a label. `known` follows the truth columns, and `online` `spec.online`."""
+        if not (count := len(labels)):
+            return
+        truth = np.full((count, len(self._states)), np.nan)
+        truth[:, self._truth_positions] = known
+        truth[np.isinf(truth)] = np.nan
+        self._screen(truth, estimates)
+        norm = self._score(estimates, std, truth)
 
-    @property
-    def rows(self) -> int:
-        return self._reduced + len(self._labels)
+        while (self.rows + count - 1) // self._stride >= len(self._kept):
+            self._thin()
+        np.fmax.at(self._peaks, np.arange(self.rows, self.rows + count) // self._stride, norm)
+        picked = slice(-self.rows % self._stride, count, self._stride)
+        rows = np.hstack([part[picked] for part in (estimates, std, truth, online)])
+        self._kept[len(self._kept_labels) :][: len(rows)] = rows
+        self._kept_labels += labels[picked]
+        self.rows, self.last_label = self.rows + count, labels[-1]
 
     def scores(self) -> dict[str, Any]:
         """Errors divided by the training range, and the share of true values inside the 95% band.
@@ -101,7 +97,6 @@ class Traces:
         Each state weighs the same, however seldom its truth is known. A state whose column is itself a
         sensor has a "truth" in every file, so where only such states of a plant have one there are no scores.
         """
-        self._reduce()
         scored = self._scored > 0
         independent = scored if self._own_sensor.all() else scored & ~self._own_sensor
         if not independent.any():
@@ -125,7 +120,6 @@ class Traces:
 
     def sums(self) -> list[list[float]]:
         """All that the scores and the notes are made from."""
-        self._reduce()
         parts = (self._squares, self._scored, self._banded, self._covered, self._doubtful, self._absurd)
         return [part.tolist() for part in parts]
 
@@ -136,7 +130,6 @@ class Traces:
 
     def notes(self) -> list[str]:
         """A sentence on each kind of true value that the scores cannot be trusted with."""
-        self._reduce()
         notes = []
         for counts, ranges, fate in (
             (self._absurd, _ABSURD, "The scores leave them out"),
@@ -151,33 +144,12 @@ class Traces:
         return notes
 
     def kept(self) -> Kept:
-        self._reduce()
         count, size = len(self._kept_labels), len(self._states)
         estimates, std, truth, online = np.split(
             self._kept[:count].copy(), [size, 2 * size, 3 * size], axis=1
         )
         peaks = self._peaks[:count].copy()
         return Kept(self._stride, list(self._kept_labels), estimates, std, truth, online, peaks)
-
-    def _reduce(self) -> None:
-        count = len(self._labels)
-        if not count:
-            return
-        truth = np.full((count, len(self._states)), np.nan)
-        truth[:, self._truth_positions] = self._truth[:count]
-        truth[np.isinf(truth)] = np.nan
-        self._screen(truth, self._estimates[:count])
-        norm = self._score(self._estimates[:count], self._std[:count], truth)
-
-        while (self._reduced + count - 1) // self._stride >= len(self._kept):
-            self._thin()
-        np.fmax.at(self._peaks, np.arange(self._reduced, self._reduced + count) // self._stride, norm)
-        picked = slice(-self._reduced % self._stride, count, self._stride)
-        rows = np.hstack([part[picked] for part in (self._estimates, self._std, truth, self._online)])
-        self._kept[len(self._kept_labels) :][: len(rows)] = rows
-        self._kept_labels += self._labels[picked]
-        self._reduced += count
-        self._labels.clear()
 
     def _screen(self, truth: Floats, estimates: Floats) -> None:
         """Blank the true values that can only be spikes or sentinels, and count those that may be."""

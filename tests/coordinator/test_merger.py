@@ -128,8 +128,8 @@ def test_a_full_backlog_gives_up_its_oldest_and_the_rest_still_arrives():
 
 def test_percentiles_are_within_one_percent():
     times, histogram = np.random.default_rng(0).lognormal(11, 1, 20_000).astype(int), Histogram()
-    for nanoseconds in times.tolist():
-        histogram.add(nanoseconds)
+    for part in np.split(times, [0, 1, 500]):
+        histogram.add(part.tolist())
     exact = np.percentile(times, [50, 99, 100], method="inverted_cdf") / 1000
     np.testing.assert_allclose(list(histogram.microseconds().values()), exact, rtol=0.0102)
     assert len(histogram.bins) < 500

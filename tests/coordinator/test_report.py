@@ -42,9 +42,9 @@ def svg(url):
 
 def report(folder, model, estimates, truth=None, **summary):
     traces = Traces(model, () if truth is None else model.spec.states)
-    for k, row in enumerate(estimates):
-        online = np.ones(len(model.spec.online))
-        traces.add(f"2024-05-01T10:{k:02}:00", row, np.abs(row), None if truth is None else truth[k], online)
+    labels = [f"2024-05-01T10:{k:02}:00" for k in range(len(estimates))]
+    online = np.ones((len(labels), len(model.spec.online)))
+    traces.add(labels, estimates, np.abs(estimates), online[:, :0] if truth is None else truth, online)
     write_report(folder, model, traces, {"samples": len(estimates), **traces.scores(), **summary})
     assert [path.name for path in folder.iterdir()] == ["report.html"]
     return Page(folder / "report.html")

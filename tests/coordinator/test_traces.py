@@ -11,8 +11,11 @@ OWN_SENSOR = {"subsystems": {"tank": {"states": ["T", "C"], "sensors": ["T"]}}}
 
 def traced(model, columns, estimates, std, truth):
     traces = Traces(model, columns)
-    for k, row in enumerate(zip(estimates, std, truth, strict=True)):
-        traces.add(str(k), *row, None)
+    rows = np.arange(len(estimates))
+    for block in np.array_split(rows, min(len(rows), 7)):
+        online = np.zeros((len(block), len(model.spec.online)))
+        parts = (np.asarray(part, dtype=float)[block] for part in (estimates, std, truth))
+        traces.add(list(map(str, block)), *parts, online)
     return traces
 
 
@@ -63,12 +66,11 @@ def test_an_infinite_estimate_spoils_the_score_and_still_fits_json():
 
 @pytest.mark.parametrize("rows", [1, 1000, 1001, 20_011])
 def test_kept_rows_are_few_evenly_spaced_and_keep_the_errors_peak(rows):
-    traces, values = Traces(assessed_model(chain_document(1)), ["C0"]), np.zeros(2)
-    for k in range(rows):
-        values[:] = k
-        traces.add(str(k), values, values + 1, values[:1] + 3 * (k == rows - 1), values[:1] + 2)
-        if k % 777 == 0:
-            traces.scores()
+    traces, edges = Traces(assessed_model(chain_document(1)), ["C0"]), np.cumsum([1, 2, 256, 777] * 20)
+    for block in np.split(np.arange(rows), edges[edges < rows]):
+        values = np.column_stack([block, block]).astype(float)
+        truth = values[:, :1] + 3 * (values[:, :1] == rows - 1)
+        traces.add(list(map(str, block)), values, values + 1, truth, values[:, :1] + 2)
     kept = traces.kept()
     numbers = np.arange(0, rows, kept.stride)
     assert min(rows, 500) <= len(numbers) <= 1000
