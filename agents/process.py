@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+from ..protocol.codec import FLOAT
+from ..protocol.lanes import frame_of, head_of
 from ..protocol.links import EVERYONE
 from ..protocol.member import Member
-from ..protocol.messages import PLANT, Message, Orders, Payload, Readings, agent_role
+from ..protocol.messages import PLANT, Message, Orders, Payload, Readings, Result, agent_role
 from ..protocol.model import Model
 from ..protocol.plan import Assignment
 from ..protocol.transport import Transport
@@ -18,6 +20,8 @@ _SAMPLES_PER_TURN = 64
 
 class EstimatingAgent(Member):
     broadcasts = True
+    # Where processes outnumber cores a sample is slow, and a shorter one would send its results one by one.
+    lockstep_sprint = 1.0
 
     def __init__(
         self, transport: Transport, slot: int, model: Model, assignment: Assignment, state: Path | None
@@ -28,6 +32,8 @@ class EstimatingAgent(Member):
         self._stepper: Stepper | None = None
         self._checkpoint: Checkpoint | None = None
         self._checkpoint_due = 0.0
+        self._head = b""
+        self._results: list[Result] = []
         super().__init__(transport, agent_role(assignment.name), model.id, slot)
         self.wants = (PLANT, *self._peers)
 
@@ -45,23 +51,27 @@ class EstimatingAgent(Member):
         if not self.ready and self.subscriber.greeted.issuperset(self.wants):
             self.ready = True
             self.announce()
-        samples = 0
         while message := stepper.advance(now):
-            body = self.codec.encode(message)
-            if type(message) is Payload:
-                self.publisher.send(EVERYONE, body)
+            if isinstance(message, Payload):
+                values = message.values.astype(FLOAT, copy=False).tobytes()
+                self.publisher.send_frame(frame_of(self._head, message.number, message.round, values))
                 continue
-            self.backlog.add(message.number, body)
+            self._results.append(message)
             if self._checkpoint and now >= self._checkpoint_due:
                 self._checkpoint.save(stepper)
                 self._checkpoint_due = now + CHECKPOINT_SECONDS
-            samples += 1
-            if samples == _SAMPLES_PER_TURN:
+            if len(self._results) == _SAMPLES_PER_TURN:
                 return now
         self.expecting = stepper.awaited
         return stepper.wake
 
+    def settle(self) -> None:
+        for result in self._results:
+            self.backlog.add(result.number, self.codec.encode(result))
+        self._results.clear()
+
     def _start(self, orders: Orders) -> Stepper:
+        self._head = head_of(EVERYONE, Payload, self.codec, self.codec.sender)
         self._stepper = Stepper(self._assignment, self._estimator, self.codec.drops, orders.deadline)
         if self._state and orders.period:
             self._checkpoint = Checkpoint(self._state, self._assignment.name, self.codec.run, self._model.id)

@@ -13,6 +13,7 @@ from collections import deque
 from time import perf_counter_ns
 
 from ..protocol.arrays import Arrays, Floats
+from ..protocol.codec import new_tuple
 from ..protocol.errors import RunError
 from ..protocol.messages import NONE, Payload, Readings, Result
 from ..protocol.plan import Assignment
@@ -114,7 +115,7 @@ class Stepper:
             return Payload(self.number, self._round, outcome)
         previous, self._reported, self._round = self._reported, self.number, None
         late = now + spent / 1e9 >= self._arrival + self._deadline
-        return Result(self.number, previous, *outcome, self._step_ns, tuple(self._missed), late)
+        return new_tuple(Result, (self.number, previous, *outcome, self._step_ns, tuple(self._missed), late))
 
     def _begin(self) -> Payload:
         (number, episode, values), self._arrival = self._samples.popleft()
@@ -124,7 +125,7 @@ class Stepper:
         self._step_ns = perf_counter_ns() - started
         self.number, self._round = number, 0
         self._missed.clear()
-        return Payload(number, 0, payload)
+        return new_tuple(Payload, (number, 0, payload))
 
     def _payload(self, peer: _Peer, due: tuple[int, int]) -> Floats | None:
         queue = peer.queue

@@ -3,10 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 
+from ..protocol.codec import FLOAT
 from ..protocol.courier import Parcel
+from ..protocol.lanes import frame_of, head_of
 from ..protocol.member import Member
 from ..protocol.messages import NONE, PLANT, Message, Offer, Orders, Phase, Readings, Tick, agent_role
 from ..protocol.model import Model
@@ -33,10 +36,12 @@ class StreamingPlant(Member):
     ) -> None:
         super().__init__(transport, PLANT, model.id)
         position = {column: i for i, column in enumerate(model.spec.online)}
-        self._columns = {
-            agent_role(agent.name): np.array([position[column] for column in agent.columns], dtype=np.intp)
-            for agent in plan
-        }
+        self._roles = [agent_role(agent.name) for agent in plan]
+        self._columns = np.array([position[c] for agent in plan for c in agent.columns], dtype=np.intp)
+        edges = accumulate((FLOAT.itemsize * len(agent.columns) for agent in plan), initial=0)
+        self._shares = [slice(*pair) for pair in pairwise(edges)]
+        """Each agent's bytes of the values in `_columns`."""
+        self._heads: list[bytes] = []
         self._online = len(position)
         self._source, self._offer = source, offer
         self._samples: Iterator[Sample] | None = None
@@ -70,11 +75,12 @@ class StreamingPlant(Member):
             return self._due
         if now < self._latest_start:
             # The agents have to find this process again. One that is away is not waited for.
-            if not self.publisher.subscribed.issuperset(self._columns):
+            if not self.publisher.subscribed.issuperset(self._roles):
                 self._due = None
                 return self._latest_start
             self._latest_start = now
         if self._samples is None:
+            self._heads = [head_of(role, Readings, self.codec, PLANT) for role in self._roles]
             self._samples = self._resume(orders, now)
         while self._doubtful:
             self._feed(self._doubtful.popleft())
@@ -117,8 +123,9 @@ class StreamingPlant(Member):
 
     def _feed(self, whole: Readings) -> None:
         number, episode, values = whole
-        for role, columns in self._columns.items():
-            self.publisher.send(role, self.codec.encode(Readings(number, episode, values[columns])))
+        data = values.take(self._columns).astype(FLOAT, copy=False).tobytes()
+        for head, share in zip(self._heads, self._shares, strict=True):
+            self.publisher.send_frame(frame_of(head, number, episode, data[share]))
 
 
 class HistoryPlant(Trader):

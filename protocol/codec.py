@@ -18,8 +18,8 @@ MAX_ITEMS = 100_000
 """In one list or map."""
 MAX_NUMBER = 2**53
 
-_FLOAT = np.dtype("<f8")
-_new = tuple.__new__
+FLOAT = np.dtype("<f8")
+new_tuple = tuple.__new__
 """Makes a named tuple without its constructor, which is a call in Python."""
 _ANY_MODEL = (Failure, Query, Status)
 # These are how a process finds out which run it is in, or fails before it has.
@@ -79,8 +79,8 @@ def _mapping(check: Callable[[Any], object]) -> Callable[[Any], Any]:
     return checked
 
 
-# For each annotation: its type in msgpack, and what checks or converts the value. Counts and arrays make up
-# nearly all the traffic, so `decode` sees to those itself.
+# For each annotation: its type in msgpack, and what checks or converts the value. Counts and arrays are
+# the commonest, so `decode` sees to those itself.
 _FIELDS: dict[object, tuple[type, Callable[[Any], Any] | None]] = {
     bool: (bool, None),
     str: (str, None),
@@ -119,7 +119,7 @@ _CODES = {kind: code for code, kind in enumerate(KINDS)}
 
 def _array_bytes(value: object) -> object:
     if isinstance(value, np.ndarray):
-        return value.astype(_FLOAT, copy=False).tobytes()
+        return value.astype(FLOAT, copy=False).tobytes()
     if isinstance(value, np.generic):
         return value.item()
     raise TypeError(f"a message cannot hold {value!r}")
@@ -143,10 +143,10 @@ def decode(body: bytes) -> Envelope:
             if not -1 <= fields[index] <= MAX_NUMBER:
                 raise ValueError("expected a count")
         for index in arrays:
-            fields[index] = np.frombuffer(fields[index], _FLOAT)
+            fields[index] = np.frombuffer(fields[index], FLOAT)
         for index, read in readers:
             fields[index] = read(fields[index])
-        return _new(Envelope, (run, model, sender, _new(kind, fields)))
+        return new_tuple(Envelope, (run, model, sender, new_tuple(kind, fields)))
     except (ValueError, TypeError, LookupError, OverflowError) as error:
         raise ProtocolError(f"a message is malformed: {error}") from None
 

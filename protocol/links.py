@@ -8,7 +8,8 @@ import zmq
 from .address import Address
 from .codec import Codec
 from .errors import InputError, RunError
-from .messages import Greeting, Message
+from .lanes import Lanes
+from .messages import PLANT, Greeting, Message, Payload, Readings
 from .transport import NOW, PATIENT_LINK_TIMEOUT, QUICK_LINK_TIMEOUT, Transport, notice_silence
 
 EVERYONE = "*"
@@ -19,8 +20,6 @@ REDIAL_SECONDS = 10.0
 
 BURST = 256
 """Messages read in one go, before the process sees to its other work."""
-
-_PACED_MOMENT_MS, _LOCKSTEP_MOMENT_MS = 4, 50
 
 
 class Publisher:
@@ -43,11 +42,14 @@ class Publisher:
         self._transport.watch(self._socket, zmq.POLLIN)
 
     def send(self, topic: str, body: bytes) -> None:
+        self.send_frame(b"%b\0%b" % (topic.encode(), body))
+
+    def send_frame(self, frame: bytes) -> None:
         try:
-            self._socket.send(b"%b\0%b" % (topic.encode(), body), NOW)
+            self._socket.send(frame, NOW)
         except zmq.Again:
             raise RunError(f"{self._codec.sender}: a subscriber has stopped reading.") from None
-        self.bytes_sent += len(body)
+        self.bytes_sent += len(frame)
 
     def _note_subscriptions(self, events: int) -> None:
         for _ in range(BURST):
@@ -73,12 +75,14 @@ class Subscriber:
         self._transport, self._codec, self._take = transport, codec, take
         self._addresses: dict[str, Address] = {}
         self._heard: dict[str, float] = {}
+        self._lanes = Lanes()
         self._socket = transport.socket(zmq.SUB, self._receive)
         for topic in (EVERYONE, codec.sender):
             self._socket.set(zmq.SUBSCRIBE, topic.encode() + b"\0")
 
-    def open(self, lossless: bool) -> None:
-        self._socket.set(zmq.RCVTIMEO, _LOCKSTEP_MOMENT_MS if lossless else _PACED_MOMENT_MS)
+    def open(self, lossless: bool, moment: float) -> None:
+        """`moment` is the seconds for which `receive_next` waits for a message."""
+        self._socket.set(zmq.RCVTIMEO, round(1000 * moment))
         notice_silence(self._socket, PATIENT_LINK_TIMEOUT if lossless else QUICK_LINK_TIMEOUT)
 
     def follow(self, addresses: Mapping[str, str]) -> None:
@@ -105,14 +109,18 @@ class Subscriber:
                 del self._addresses[other]
         self._transport.connect(self._socket, role, address)
         self._addresses[role], self._heard[role] = address, monotonic()
+        if role == PLANT:
+            self._lanes.expect(self._codec.sender, Readings, self._codec, role)
+        else:
+            self._lanes.expect(EVERYONE, Payload, self._codec, role)
 
     def receive_next(self, count: int, end: float) -> bool:
         """Wait for `count` messages on this socket alone, until `end`. False if they stop coming."""
         # Other processes run during each wait and empty the caches, so the decoding is done in one go.
-        frames, flowing = [], True
+        frames, flowing, receive = [], True, self._socket.recv
         try:
             for _ in range(count):
-                frames.append(self._socket.recv())
+                frames.append(receive())
                 if (now := monotonic()) > end:
                     break
         except zmq.Again:
@@ -132,6 +140,9 @@ class Subscriber:
 
     def _deliver(self, frame: bytes, now: float) -> None:
         self.bytes_received += len(frame)
+        if expected := self._lanes.read(frame):
+            self._heard[expected[0]] = now
+            return self._take(*expected, now)
         if not (envelope := self._codec.admit(frame.partition(b"\0")[2])):
             return
         _, _, sender, message = envelope

@@ -33,8 +33,8 @@ from .usage import process_usage
 
 HEARTBEAT_SECONDS = 1.0
 _ENTRIES_PER_HEARTBEAT = 128
-_PACED_SPRINT, _LOCKSTEP_SPRINT = 0.01, 0.05
-"""Seconds for which a member may attend to its peers alone."""
+_PACED_SPRINT = 0.01
+"""Seconds for which a member of a paced run may attend to its peers alone."""
 
 
 class _NewRun(Exception):
@@ -46,6 +46,8 @@ class Member(ABC):
     """It publishes to everyone who listens, rather than to each by name."""
     resends = True
     """All that it tells the coordinator is sent again if lost, so that link may be renewed at any time."""
+    lockstep_sprint = 0.1
+    """As `_PACED_SPRINT`, where there are no deadlines."""
 
     def __init__(self, transport: Transport, role: str, model: str, slot: int = 0) -> None:
         self.codec = Codec(role, model, transport.network.run)
@@ -61,6 +63,7 @@ class Member(ABC):
         self._transport = transport
         self._incarnation = os.urandom(8).hex()
         self._opened = False
+        self._sprint = 0.0
         self._unsent: deque[bytes] = deque()
         self._blocked = False
         self._beat_due = 0.0
@@ -84,6 +87,9 @@ class Member(ABC):
     def introduce(self) -> None:  # noqa: B027
         """Called with each of the coordinator's orders while it is waiting for the plant."""
 
+    def settle(self) -> None:  # noqa: B027
+        """Called after a spell of work, to add to the backlog what that has put off."""
+
     def tell(self, message: Message) -> None:
         """Send a message to the coordinator."""
         self._unsent.append(self.codec.encode(message))
@@ -97,12 +103,13 @@ class Member(ABC):
         wake = math.inf
         if self.orders and self._opened:
             wake = self.work(self.orders, now)
-            end = now + (_PACED_SPRINT if self.orders.period else _LOCKSTEP_SPRINT)
+            end = now + self._sprint
             # Waiting on one socket costs a fraction of polling them all, and results leave in batches.
             flowing = alone
             while flowing and self.expecting and now < end < wake:
                 flowing = self.subscriber.receive_next(self.expecting, end)
                 wake = self.work(self.orders, now := monotonic())
+            self.settle()
         if now - self._checked > HEARTBEAT_SECONDS:
             self._renew_silent_links(now)
         if not self._blocked:
@@ -206,8 +213,9 @@ class Member(ABC):
         else:
             if not self._opened:
                 self._opened = True
+                self._sprint = _PACED_SPRINT if orders.period else self.lockstep_sprint
                 self.publisher.open(lossless=not orders.period)
-                self.subscriber.open(lossless=not orders.period)
+                self.subscriber.open(lossless=not orders.period, moment=0.4 * self._sprint)
             self.subscriber.follow(orders.addresses)
 
 

@@ -10,7 +10,7 @@ class History:
 
     def __init__(self, slot_size: int, length: int) -> None:
         self._length = length
-        self._buffer = np.zeros((length + 32, slot_size))
+        self._buffer = np.zeros((3 * length, slot_size))
         self._rows = list(self._buffer)
         self._onward = [self._buffer[row:].reshape(-1) for row in range(len(self._buffer))]
         self._newest = length - 1

@@ -32,6 +32,7 @@ class RunningReadout:
         self._readout, self._values = readout, np.array(values)
         self._sensors = np.array([i for i, doubt in enumerate(doubts) if doubt is not None], dtype=np.int64)
         self._doubts = np.array([doubt for doubt in doubts if doubt is not None], dtype=np.int64)
+        self._no_doubts = np.zeros(len(self._doubts)).tobytes()
         rows = len(readout.start_doubt.reshape(-1, 2 * len(values)))
         matrix = bank_matrix(rows - 1 - len(TIME_CONSTANTS))
         self._bank, self._doubt = (Bank(matrix, 2 * len(values)) for _ in range(2))
@@ -42,7 +43,7 @@ class RunningReadout:
         readout = self._readout
         self._bank.push(signals(slot.take(self._values), readout.pivot), restart)
         share = readout.weights.dot(self._bank.features)
-        if restart or np.count_nonzero(slot.take(self._doubts)):
+        if restart or slot.take(self._doubts).tobytes() != self._no_doubts:
             self._doubtful_for = DOUBT_LASTS
         if not self._doubtful_for:
             return share, None

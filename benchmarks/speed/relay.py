@@ -13,6 +13,7 @@ from koopmesh.launch.inprocess import Mesh
 from koopmesh.launch.supervisor import as_batch_job
 from koopmesh.plant.process import LOCKSTEP_LEAD
 from koopmesh.protocol.codec import Codec
+from koopmesh.protocol.lanes import frame_of, head_of
 from koopmesh.protocol.messages import PLANT, Payload, Readings, Result, Tick, agent_role
 
 from .bare import Traffic, seconds_a_sample
@@ -20,20 +21,27 @@ from .figures import Figure, check_agreement
 from .plants import Plant, koopmesh, read_summary
 from .windows import replay
 
+RUN = 16 * "0"
+
 
 def traffic_of(model) -> Traffic:
     """The sizes of a run's real frames, a thousand samples in, where the source holds the true states."""
     mesh, spec = Mesh(model), model.spec
     rank = {agent.name: i for i, agent in enumerate(mesh.plan)}
 
-    def size(sender, message, topic=None):
-        return len(Codec(sender, model.id, 16 * "0").encode(message)) + (len(topic) + 1 if topic else 0)
+    def size(sender, message):
+        return len(Codec(sender, model.id, RUN).encode(message))
+
+    def published_size(topic, kind, sender, values):
+        return len(
+            frame_of(head_of(topic, kind, Codec(sender, model.id, RUN), sender), 1000, 0, bytes(8 * values))
+        )
 
     readings, payloads, results = [], [], []
     for agent, estimator in zip(mesh.plan, mesh.estimators, strict=True):
-        role, published = agent_role(agent.name), np.zeros(estimator.payload_size(agent.name, 0))
-        readings.append(size(PLANT, Readings(1000, 0, np.zeros(len(agent.columns))), role))
-        payloads.append(size(role, Payload(1000, 0, published), "*"))
+        role = agent_role(agent.name)
+        readings.append(published_size(role, Readings, PLANT, len(agent.columns)))
+        payloads.append(published_size("*", Payload, role, estimator.payload_size(agent.name, 0)))
         results.append(size(role, Result(1000, 999, np.zeros(2 * len(agent.states)), (), False, 20_000)))
     tick = Tick(1000, 999, "2024-01-01T00:00:00", np.zeros(len(spec.online)), np.zeros(len(spec.states)))
     peers = [[rank[peer] for peer in agent.peers] for agent in mesh.plan]

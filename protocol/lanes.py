@@ -1,0 +1,57 @@
+"""Readings and payloads, which are nearly all the traffic, read and written without the general codec.
+
+They are the same msgpack arrays, with their two counts and their length at a fixed width. All that comes
+before those is the same in every frame from one sender, so one look-up checks the version, the kind, the run,
+the model and the sender. Any other frame is left to `codec`.
+"""
+
+import struct
+
+import msgpack
+import numpy as np
+
+from .codec import FLOAT, MAX_MESSAGE_BYTES, MAX_NUMBER, Codec, new_tuple
+from .messages import KINDS, VERSION, Payload, Readings
+
+_INT64, _BIN32 = 0xD3, 0xC6
+_MARK = bytes([_INT64])
+_FIELDS = struct.Struct(">BqBqBI")
+_pack, _unpack, _WIDTH = _FIELDS.pack, _FIELDS.unpack_from, _FIELDS.size
+
+Kind = type[Readings] | type[Payload]
+
+
+def head_of(topic: str, kind: Kind, codec: Codec, sender: str) -> bytes:
+    """How such a frame begins, in the run and model of `codec`."""
+    whole: bytes = msgpack.packb((VERSION, KINDS.index(kind), codec.run, codec.model, sender, 0, 0, 0))
+    return b"%b\0%b" % (topic.encode(), whole[:-3])
+
+
+def frame_of(head: bytes, number: int, second: int, values: bytes) -> bytes:
+    """`second` is the episode or the round, and `values` are little-endian float64."""
+    return head + _pack(_INT64, number, _INT64, second, _BIN32, len(values)) + values
+
+
+class Lanes:
+    """The senders whose frames are expected."""
+
+    def __init__(self) -> None:
+        self._known: dict[bytes, tuple[str, Kind]] = {}
+
+    def expect(self, topic: str, kind: Kind, codec: Codec, sender: str) -> None:
+        self._known[head_of(topic, kind, codec, sender)] = sender, kind
+
+    def read(self, frame: bytes) -> tuple[str, Readings | Payload] | None:
+        """The sender and the message, or None unless the frame is expected and sound."""
+        # A name that holds the mark among its UTF-8 bytes only misses the look-up.
+        start = frame.find(_MARK)
+        lane, size = self._known.get(frame[:start]), len(frame) - start - _WIDTH
+        if lane is None or start < 0 or not 0 <= size <= MAX_MESSAGE_BYTES or size % 8:
+            return None
+        _, number, mark, second, array, length = _unpack(frame, start)
+        if (mark, array, length) != (_INT64, _BIN32, size):
+            return None
+        if not (-1 <= number <= MAX_NUMBER and -1 <= second <= MAX_NUMBER):
+            return None
+        # A copy, since numpy is slow on values that are not aligned.
+        return lane[0], new_tuple(lane[1], (number, second, np.frombuffer(frame[start + _WIDTH :], FLOAT)))
