@@ -5,6 +5,7 @@ reply. All agents yield the same kinds of `Exchange` and `Total` in the same ord
 serve them from sockets or, as `run_together` does, from a loop.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -51,29 +52,62 @@ def run_together(
     programs: Mapping[str, Program[Result]], progress: Callable[[str, Progress], None] | None = None
 ) -> dict[str, Result]:
     """Run every agent's program in this process."""
-    replies: dict[str, Any] = dict.fromkeys(programs)
-    results: dict[str, Result] = {}
-    while not results:
-        exchanges: dict[str, Exchange] = {}
-        totals: list[Floats] = []
-        for name, program in programs.items():
+    runners = {name: _Runner(name, program) for name, program in programs.items()}
+    reply: Floats | None = None
+    while True:
+        # The latest agent to have all its mail goes next. In a large plant a few neighbours then take
+        # several steps while they are in the processor's cache.
+        ready: list[tuple[_Runner, Any]] = [(runner, reply) for runner in reversed(runners.values())]
+        totals: dict[str, Floats] = {}
+        results: dict[str, Result] = {}
+        while ready:
+            runner, answer = ready.pop()
             try:
-                request = program.send(replies[name])
+                request = runner.program.send(answer)
                 while isinstance(request, Progress):
                     if progress:
-                        progress(name, request)
-                    request = program.send(None)
+                        progress(runner.name, request)
+                    request = runner.program.send(None)
             except StopIteration as stop:
-                results[name] = stop.value
+                results[runner.name] = stop.value
                 continue
             if isinstance(request, Exchange):
-                exchanges[name] = request
+                runner.post(request, runners, ready)
             else:
-                totals.append(request.values)
-        if len(programs) not in (len(results), len(exchanges), len(totals)):
+                totals[runner.name] = request.values
+        if len(results) == len(runners):
+            return {name: results[name] for name in runners}
+        if len(totals) < len(runners):
             raise RuntimeError("the agents' programs are out of step")
-        if totals:
-            replies = dict.fromkeys(programs, sum(totals, np.zeros_like(totals[0])))
-        for name, exchange in exchanges.items():
-            replies[name] = {peer: exchanges[peer].arrays for peer in exchange.peers}
-    return results
+        summands = [totals[name] for name in runners]
+        reply = sum(summands, np.zeros_like(summands[0]))
+
+
+class _Runner:
+    __slots__ = ("arrived", "name", "number", "peers", "program")
+
+    def __init__(self, name: str, program: Program[Any]) -> None:
+        self.name, self.program = name, program
+        self.number = 0
+        """Of its latest exchange, which is with `peers`."""
+        self.peers: tuple[str, ...] = ()
+        self.arrived: defaultdict[int, dict[str, Arrays]] = defaultdict(dict)
+
+    def post(
+        self, exchange: Exchange, runners: Mapping[str, "_Runner"], ready: list[tuple["_Runner", Any]]
+    ) -> None:
+        """Deliver its arrays, and add to `ready` whoever then has all that it waits for."""
+        number = self.number = self.number + 1
+        self.peers = exchange.peers
+        if len(self.arrived[number]) == len(self.peers):
+            ready.append((self, self._collect()))
+        for name in reversed(self.peers):
+            peer = runners[name]
+            arrived = peer.arrived[number]
+            arrived[self.name] = exchange.arrays
+            if peer.number == number and len(arrived) == len(peer.peers):
+                ready.append((peer, peer._collect()))
+
+    def _collect(self) -> dict[str, Arrays]:
+        arrived = self.arrived.pop(self.number)
+        return {name: arrived[name] for name in self.peers}

@@ -51,7 +51,7 @@ def lift(function: LiftFunction) -> LiftFunction:
 
 def fit_scale(values: Floats) -> Lift:
     """Min-max scaling of (rows, columns), NaN ignored. A constant column keeps a scale of its own size."""
-    low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     return Lift(low, np.where(high > low, high - low, np.where(low == 0, 1.0, np.abs(low))))
 
 
@@ -59,7 +59,8 @@ def with_functions(scale: Lift, functions: Sequence[str], scaled: Floats) -> Lif
     """`scale`, followed by lifting functions that are set up on the scaled history."""
     if not functions or not len(scale.low):
         return Lift(scale.low, scale.span)
-    complete = scaled[np.isfinite(scaled).all(axis=1)]
+    known = np.isfinite(scaled)
+    complete = scaled if known.all() else scaled[known.all(axis=1)]
     centers = _spread(complete) if "rbf" in functions else np.zeros((0, 0))
     draft = Lift(scale.low, scale.span, tuple(functions), centers)
     size = apply_lift(draft, complete[:2]).shape[1]
@@ -78,7 +79,7 @@ def elementwise(functions: Sequence[str]) -> tuple[str, ...]:
 
 def apply_lift(lifting: Lift, scaled: Floats) -> Floats:
     """(rows, columns) to (rows, lifted): the columns themselves, then each function's features."""
-    return np.hstack([scaled, *(_features(name, lifting, scaled) for name in lifting.functions)])
+    return np.concatenate([scaled, *(_features(name, lifting, scaled) for name in lifting.functions)], axis=1)
 
 
 def row_lift(lifting: Lift) -> Callable[[list[float]], list[float]]:

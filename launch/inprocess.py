@@ -1,6 +1,8 @@
 """The agents in one process, driven by a plain loop. The numbers are those of the processes."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from time import perf_counter_ns
 from typing import Any
 
@@ -26,9 +28,20 @@ def identify_in_process(
         for name, subsystem in spec.subsystems.items()
     }
     # As in an agent process: more threads round differently, and are slower on matrices this small.
-    with threadpool_limits(1):
+    with threadpool_limits(1), _collecting_for(len(programs)):
         parts = run_together(programs, progress)
     return build_model(spec, parts, spec.sample_period or table.period)
+
+
+@contextmanager
+def _collecting_for(agents: int) -> Iterator[None]:
+    """Objects that wait for many other agents' turns would look long-lived, and set off full collections."""
+    usual = gc.get_threshold()
+    gc.set_threshold(usual[0] and max(usual[0], 200 * agents), *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 class Mesh:
@@ -36,7 +49,7 @@ class Mesh:
 
     def __init__(self, model: Model) -> None:
         self.plan = plan_agents(model)
-        with threadpool_limits(1):
+        with threadpool_limits(1), _collecting_for(len(self.plan)):
             self.estimators = [make_estimator(model, agent) for agent in self.plan]
         column = {name: i for i, name in enumerate(model.spec.online)}
         rank = {agent.name: i for i, agent in enumerate(self.plan)}

@@ -115,6 +115,20 @@ class PlantSpec:
         return _distinct(self.states + self.online)
 
     @cached_property
+    def names_lifts(self) -> bool:
+        return any(s.lifting or s.input_lifting for s in self.subsystems.values())
+
+    @cached_property
+    def fixes_lifting(self) -> bool:
+        """For every subsystem."""
+        return all(s.lifting is not None for s in self.subsystems.values())
+
+    @cached_property
+    def fixes_noise(self) -> bool:
+        """For every subsystem."""
+        return all(s.weights.process_noise or s.weights.sensor_noise for s in self.subsystems.values())
+
+    @cached_property
     def _driven(self) -> dict[str, list[str]]:
         driven: dict[str, list[str]] = {name: [] for name in self.subsystems}
         for name, subsystem in self.subsystems.items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,11 +56,14 @@ class Table:
 
     def select(self, names: Sequence[str]) -> Floats:
         """The named columns, as a new (rows, names) array."""
-        position = {name: i for i, name in enumerate(self.columns)}
         for name in names:
-            if name not in position:
+            if name not in self._position:
                 raise DataError(f"{self.source}: there is no column {name!r}. {suggest(name, self.columns)}")
-        return np.ascontiguousarray(self.values[:, [position[name] for name in names]])
+        return np.ascontiguousarray(self.values[:, [self._position[name] for name in names]])
+
+    @cached_property
+    def _position(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.columns)}
 
     def samples(self, names: Sequence[str]) -> Iterator[Sample]:
         """The named columns tick by tick, with an empty sample for each tick of a gap."""

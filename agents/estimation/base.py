@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from ...protocol.arrays import Arrays, Floats, Mask
+from ...protocol.arrays import Arrays, Floats, Ints, Mask
 from ...protocol.errors import ModelError
 from ...protocol.model import Dynamics, Model
 from ...protocol.plan import Assignment
@@ -100,9 +101,9 @@ class WindowEstimator(ABC):
         """What else the method needs from its window."""
         return np.zeros((0, window.width))
 
-    def published(self, index: int) -> Floats:
-        """What goes in the `estimate` section of an own subsystem's payload."""
-        return self.solution[self.schedule.rows.estimate[index]]
+    def published(self, index: int) -> slice:
+        """The rows of the solution that go in the `estimate` section of an own subsystem's payload."""
+        return self.schedule.rows.estimate[index]
 
     def guess_late(self, slot: Floats, late: list[str]) -> None:  # noqa: B027
         """Improve on the late peers' last payloads, which `slot` holds."""
@@ -128,13 +129,20 @@ class WindowEstimator(ABC):
         return self._payload
 
     def begin_unforced(self) -> Floats:
-        slot, self.round = np.zeros(self.slot.size), 0
-        for i, name in enumerate(self.assignment.subsystems):
-            sections, ahead = self.slot.sections[name], self.solution[self.schedule.rows.ahead[i]]
-            slot[sections["prior"]] = ahead[: len(self.dynamics[name].offset)]
-            slot[sections["estimate"]] = self.published(i)
-        self._payload = slot[1 : self.slot.payloads[name].stop]
+        sources, filled = self._unforced_layout
+        self._payload, self.round = self.solution.take(sources) * filled, 0
         return self._payload
+
+    @cached_property
+    def _unforced_layout(self) -> tuple[Ints, Floats]:
+        """Where in the solution each number of an unforced payload is, and 0 for those that are zero."""
+        slot, places = np.full(self.slot.size, -1), np.arange(self.schedule.rows.carried)
+        for i, name in enumerate(self.assignment.subsystems):
+            sections, ahead = self.slot.sections[name], places[self.schedule.rows.ahead[i]]
+            slot[sections["prior"]] = ahead[: len(self.dynamics[name].offset)]
+            slot[sections["estimate"]] = places[self.published(i)]
+        payload = slot[1 : self.slot.payloads[name].stop]
+        return np.maximum(payload, 0), (payload >= 0).astype(np.float64)
 
     def take_in(self, payloads: Sequence[Floats | None]) -> Floats:
         """File the first round's payloads as the newest slot, and move the window on."""
@@ -161,7 +169,7 @@ class WindowEstimator(ABC):
 
     def prepare(self) -> tuple[Prepared, Floats]:
         """The gain for the present window, and the data that it acts on."""
-        prepared = self.schedule.prepare(self.history)
+        prepared = (self.unforced and self.schedule.prepared) or self.schedule.prepare(self.history)
         return prepared, self.history.since(self.schedule.steps).take(prepared.rows.problem.gather)
 
     def solve(self) -> Estimate:
@@ -237,7 +245,7 @@ class WindowEstimator(ABC):
 
     def _own_payload(self, index: int, readings: list[float]) -> Floats:
         ahead = None if self._fresh else self.solution[self.schedule.rows.ahead[index]]
-        estimate, extra = self.published(index), self.extra_variance[index]
+        estimate, extra = self.solution[self.published(index)], self.extra_variance[index]
         return self.intakes[index].payload(readings, ahead, estimate, extra, self._flags)
 
     def _predict_across(self, samples: int) -> None:

@@ -31,8 +31,9 @@ class PartitionedEstimator(PartitionEstimator):
         own = self.system.states[self.assignment.name]
         return np.vstack([window.states[0][own], window.disturbance(0)[own]])
 
-    def published(self, index: int) -> Floats:
-        return self.solution[self.schedule.rows.extra][: self._size]
+    def published(self, index: int) -> slice:
+        first = self.schedule.rows.extra.start
+        return slice(first, first + self._size)
 
     def payload_size(self, peer: str, round_: int) -> int:
         return len(self.dynamics[peer].offset) if round_ else super().payload_size(peer, 0)

@@ -117,6 +117,7 @@ class Problem:
         self.sensed_noise = window.noise_covariance(residuals, residuals) + self.sensor_noise
         self.cross_noise = -window.noise_covariance(wanted, residuals)
         self.bounded_noise = window.noise_covariance(wanted, wanted[bounded])
+        self.tracked_start = self.wanted_start[tracked]
         self.tracked_noise = np.diag(window.noise_covariance(wanted[tracked], wanted[tracked])).copy()
 
 
@@ -127,12 +128,14 @@ class Gain:
         self.problem, self.arrival_covariance = problem, arrival_covariance
         spread = arrival_covariance @ problem.sensed_start.T
         self._cross = problem.wanted_start @ spread + problem.cross_noise
-        used = np.ix_(present, present)
-        sensed = (problem.sensed_start @ spread + problem.sensed_noise)[used]
-        self.matrix = np.zeros_like(self._cross)
+        self._present, self._sensed = present, problem.sensed_start @ spread + problem.sensed_noise
+        cross = self._cross
+        if np.count_nonzero(present) < len(present):
+            # A missing reading is given a unit variance and no covariance, and so gets no weight.
+            self._sensed = np.where(np.outer(present, present), self._sensed, np.eye(len(present)))
+            cross = cross * present
+        self.matrix: Floats = np.ascontiguousarray(np.linalg.solve(self._sensed, cross.T).T)
         """Residuals to corrections. The columns of missing readings are zero."""
-        self.matrix[:, present] = np.linalg.solve(sensed, self._cross[:, present].T).T
-        self._used, self._sensed = used, sensed
 
     def solve(self, free: Floats) -> Floats:
         """The wanted rows, from `problem.free @ data`."""
@@ -146,10 +149,10 @@ class Gain:
 
     def variance(self) -> Floats:
         """Of the tracked rows, given the readings."""
-        rows = self.problem.tracked
-        start = self.problem.wanted_start[rows]
-        prior = np.einsum("ij,ij->i", start @ self.arrival_covariance, start) + self.problem.tracked_noise
-        variance: Floats = np.maximum(prior - np.einsum("ij,ij->i", self.matrix[rows], self._cross[rows]), 0)
+        rows, start = self.problem.tracked, self.problem.tracked_start
+        prior = np.vecdot(start @ self.arrival_covariance, start) + self.problem.tracked_noise
+        explained = np.vecdot(self.matrix.take(rows, axis=0), self._cross.take(rows, axis=0))
+        variance: Floats = np.maximum(prior - explained, 0)
         return variance
 
     def bounded_covariance(self) -> Floats:
@@ -161,6 +164,5 @@ class Gain:
     @cached_property
     def precision(self) -> Floats:
         """The inverse covariance of the residuals, zero for missing readings."""
-        precision = np.zeros_like(self.problem.sensed_noise)
-        precision[self._used] = np.linalg.inv(self._sensed)
+        precision: Floats = np.linalg.inv(self._sensed) * self._present
         return precision

@@ -41,12 +41,19 @@ def check_history(spec: PlantSpec, table: Table) -> None:
 
 
 def onto_grid(values: Floats, steps: Ints) -> tuple[Floats, Mask, Ints]:
-    """Rows with short gaps filled by blanks; which of them start an episode; each one's row in the file."""
+    """Rows with short gaps filled by blanks; which of them start an episode; each one's row in the file.
+
+    The grid is stored column by column, since numpy is slow to reduce a few columns that are interleaved.
+    """
     bridged = (steps >= 1) & (steps <= SHORT_GAP + 1)
     bridged[0] = False
+    known = np.array(values, order="F")
+    known[np.isinf(known)] = np.nan
+    if steps.max(where=bridged, initial=1) == 1:
+        return known, ~bridged, np.arange(len(known))
     position = np.cumsum(np.where(bridged, steps, 1)) - 1
-    grid = np.full((position[-1] + 1, values.shape[1]), np.nan)
-    grid[position] = np.where(np.isfinite(values), values, np.nan)
+    grid = np.full((position[-1] + 1, values.shape[1]), np.nan, order="F")
+    grid[position] = known
     starts = np.zeros(len(grid), dtype=np.bool_)
     starts[position[~bridged]] = True
     return grid, starts, np.searchsorted(position, np.arange(len(grid)), side="right") - 1
@@ -55,9 +62,8 @@ def onto_grid(values: Floats, steps: Ints) -> tuple[Floats, Mask, Ints]:
 def drop_wild_values(values: Floats, names: Sequence[str]) -> list[str]:
     """Blank spikes and sentinels in place, since one of them would set the column's whole scale."""
     warnings = []
-    for name, column in zip(names, values.T, strict=True):
-        wild = _wild(column)
-        if wild.any():
+    for name, column, ascending in zip(names, values.T, np.sort(values.T), strict=True):
+        if not _compact(ascending) and (wild := _wild(column)).any():
             warnings.append(
                 f"{name}: {wild.sum()} values far from all the others, such as {column[wild][0]:g}, "
                 "were set aside."
@@ -68,7 +74,9 @@ def drop_wild_values(values: Floats, names: Sequence[str]) -> list[str]:
 
 def bridge_sparse(states: Floats, starts: Mask, names: Sequence[str]) -> tuple[Floats, list[str]]:
     """Interpolate states that are seldom known in two rows running, such as lab samples."""
-    bridged, warnings, episode, rows = states.copy(), [], np.cumsum(starts), np.arange(len(states))
+    if np.isfinite(states).all():
+        return states, []
+    bridged, warnings, episode, rows = states.copy(order="K"), [], np.cumsum(starts), np.arange(len(states))
     for name, column in zip(names, bridged.T, strict=True):
         known = np.flatnonzero(np.isfinite(column))
         if not 2 <= len(known) < len(column) or (usual := np.median(np.diff(known))) <= 1:
@@ -95,8 +103,8 @@ def hold(values: Floats, starts: Mask) -> Floats:
 def describe_columns(subsystem: SubsystemSpec, values: Floats) -> list[str]:
     """Warnings about columns that carry no information of their own, or that break their bounds."""
     warnings, varying = [], {}
-    for name, column in zip(subsystem.columns, values.T, strict=True):
-        low, high = np.nanmin(column), np.nanmax(column)
+    ends = (end.reduce(values).tolist() for end in (np.fmin, np.fmax))
+    for name, column, low, high in zip(subsystem.columns, values.T, *ends, strict=True):
         if low == high:
             warnings.append(
                 f"{name} is constant ({low:g}) in the history, so nothing can be learned from it."
@@ -104,7 +112,8 @@ def describe_columns(subsystem: SubsystemSpec, values: Floats) -> list[str]:
         else:
             varying[name] = column
         lower, upper = subsystem.bounds.get(name, (-np.inf, np.inf))
-        if beyond := int(((column < lower) | (column > upper)).sum()):
+        if low < lower or high > upper:
+            beyond = np.count_nonzero((column < lower) | (column > upper))
             warnings.append(
                 f"{name} is outside its bounds in {beyond} rows of the history. Check their units."
             )
@@ -116,13 +125,27 @@ def describe_columns(subsystem: SubsystemSpec, values: Floats) -> list[str]:
 
 
 def same(first: Floats, second: Floats) -> bool:
-    if first[0] < second[0] or first[0] > second[0]:
-        return False
-    return all(np.array_equal(first[:rows], second[:rows], equal_nan=True) for rows in (8, None))
+    for row in (-1, len(first) // 2, 0):
+        if abs(first.item(row) - second.item(row)) > 0:
+            return False
+    return np.array_equal(first, second, equal_nan=True)
 
 
 def identical(first: str, second: str) -> str:
     return f"{first} and {second} are identical in the history, so their effects cannot be told apart."
+
+
+def _compact(ascending: Floats) -> bool:
+    """A quick test that most columns pass: `_wild` would find no gap to look at."""
+    # NaN sorts last, and drops out here. So does the least value, which the quartiles allow for.
+    levels = ascending[1:][ascending[1:] > ascending[:-1]]
+    if len(levels) < 10:
+        return False
+    low, high, top = levels.item(len(levels) // 4), len(levels) - 2 - len(levels) // 4, levels.item(-1)
+    if not top - ascending.item(0) <= ISOLATED * (top - low) < np.inf:
+        return False
+    above = levels[high:] - low
+    return not np.count_nonzero(above[1:] / ISOLATED > above[:-1])
 
 
 def _wild(column: Floats) -> Mask:

@@ -36,17 +36,17 @@ class Snapshots:
         self.input_lift = with_functions(record.input_scale, input_lifts(subsystem, level), record.inputs)
         of_sensors = elementwise(self.state_lift.functions) if record.spec.identification.lift_sensors else ()
         self.sensor_lift = with_functions(record.sensor_scale, of_sensors, record.sensors)
-        self.lifted = apply_lift(self.state_lift, record.states)
-        self.inputs = apply_lift(self.input_lift, record.inputs)
+        self.lifted = np.asfortranarray(apply_lift(self.state_lift, record.states))
+        self.inputs = np.asfortranarray(apply_lift(self.input_lift, record.inputs))
         self.sensors = apply_lift(self.sensor_lift, record.sensors)
         self._pseudo_inverse = record.spec.identification.fit == "pinv"
 
     def trade(self, delays: int) -> Program[None]:
         """Swap snapshots with the neighbours, and sum the products that fits up to `delays` need."""
         record, name = self.record, self.record.name
-        mine = {"lifted": self.lifted, "hidden": record.hidden.astype(np.float64)}
+        mine = {"lifted": self.lifted.T, "hidden": record.hidden.astype(np.float64)}
         heard = {name: mine, **(yield Exchange(others(record, 1), mine))}
-        self.sources = {j: heard[j]["lifted"] for j in (name, *record.subsystem.neighbors)}
+        self.sources = {j: heard[j]["lifted"].T for j in (name, *record.subsystem.neighbors)}
         self._places = spans({j: lifted.shape[1] for j, lifted in self.sources.items()})
         self._states = sum(lifted.shape[1] for lifted in self.sources.values())
         self._lags = delays + 1
@@ -127,11 +127,14 @@ class Snapshots:
         return error
 
     def _transitions(self, rows: Ints) -> Floats:
-        before = np.maximum(rows - 1, 0)
-        table = np.hstack(
-            [*(z[before] for z in self.sources.values()), self.drive(rows, self._lags), self.lifted[rows]]
-        )
-        table[self.record.folds.starts[rows] | ~self.record.inputs_known[before]] = np.nan
+        """[z_j(k-1) of every source, the drive, z(k)], with a blank row where there is no transition."""
+        folds, before = self.record.folds, np.maximum(rows - 1, 0)
+        first = folds.episode_start.take(rows)
+        parts = [(lifted, before) for lifted in self.sources.values()]
+        parts += [(self.inputs, np.maximum(rows - lag, first)) for lag in range(self._lags + 1)]
+        # Column by column, as the history is stored.
+        table = np.concatenate([part.T.take(at, axis=1) for part, at in (*parts, (self.lifted, rows))]).T
+        table[np.flatnonzero((first == rows) | ~self.record.inputs_known.take(before))] = np.nan
         return table
 
     def _readings(self, row: int, rows: Ints) -> Floats:
@@ -186,7 +189,9 @@ class Snapshots:
         products = CrossProducts(name)
         for block in self.record.folds.blocks:
             count = min(NOISE_ROWS, block.stop - block.start)
-            mine = signal(np.linspace(block.start, block.stop - 1, count).round().astype(np.int64))
+            rows = np.linspace(block.start, block.stop - 1, count).round().astype(np.int64)
+            # In the order that it has after a socket, so that the products round alike.
+            mine = np.ascontiguousarray(signal(rows))
             heard = yield Exchange(partners, {"signal": mine})
             products.add({name: mine, **{j: heard[j]["signal"] for j in partners}})
         return products
@@ -195,15 +200,20 @@ class Snapshots:
         """A sensor's constant bias where it is beyond doubt, and warnings where `measures` looks wrong."""
         record, biases, warnings = self.record, np.zeros(self.sensor_lift.size), []
         for sensor, state in record.measured.items():
-            known = np.isfinite(record.sensors[:, sensor] + record.truth[:, state])
-            reading, truth = record.sensors[known, sensor], record.truth[known, state]
-            if len(truth) < 10 or not truth.var():
+            truth = record.truth[:, state]
+            error = record.sensors[:, sensor] - truth
+            known = np.isfinite(error)
+            truth, error, count = truth[known], error[known], int(np.count_nonzero(known))
+            if count < 10:
                 continue
-            error, centered = reading - truth, truth - truth.mean()
-            if abs(error.mean()) > 5 * error.std() / len(error) ** 0.5 and not self._pseudo_inverse:
-                biases[sensor] = error.mean()
-            slope = error @ centered / (centered @ centered)
-            if abs(slope) > 0.2 + 5 * np.std(error - slope * centered) / np.linalg.norm(centered):
+            bias = error.sum() / count
+            truth, error = truth - truth.sum() / count, error - bias
+            if not (spread := truth @ truth):
+                continue
+            squares, slope = error @ error, error @ truth / spread
+            if abs(bias) > 5 * squares**0.5 / count and not self._pseudo_inverse:
+                biases[sensor] = bias
+            if abs(slope) > 0.2 + 5 * (max(squares - slope**2 * spread, 0) / (count * spread)) ** 0.5:
                 warnings.append(
                     f"{record.subsystem.sensors[sensor]} moves {1 + slope:.3g} times as much as "
                     f"{record.subsystem.states[state]}. Take it out of `measures`, and its scale is fitted."

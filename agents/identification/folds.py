@@ -1,5 +1,6 @@
 """Blocked cross-validation: which rows are held out together, and which of those are replayed."""
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -15,20 +16,31 @@ class Folds:
     """Consecutive blocks of a history. All agents derive the same ones."""
 
     def __init__(self, starts: Mask) -> None:
-        rows = np.arange(len(starts))
         self.starts = starts
-        self.episode_start: Ints = np.maximum.accumulate(np.where(starts, rows, 0))
-        edges = [len(starts) * i // FOLDS for i in range(FOLDS + 1)]
-        self.blocks = [slice(*pair) for pair in pairwise(edges)]
-        length = min(LONGEST_REPLAY, len(starts) // FOLDS)
-        self.replayed: Ints = np.add.outer(edges[:-1], np.arange(length))
+        self.episode_start: Ints = np.maximum.accumulate(np.arange(len(starts)) * starts)
+        self.blocks = [slice(*pair) for pair in pairwise(len(starts) * i // FOLDS for i in range(FOLDS + 1))]
+
+    @cached_property
+    def replayed(self) -> Ints:
         """(folds, length) row numbers."""
-        self.restarts: Mask = starts[self.replayed]
-        self.restarts[:, 0] = True
-        self.settled: Mask = np.array([_after(restarts, 15) for restarts in self.restarts])
+        length = min(LONGEST_REPLAY, len(self.starts) // FOLDS)
+        return np.add.outer([block.start for block in self.blocks], np.arange(length))
+
+    @cached_property
+    def restarts(self) -> Mask:
+        restarts: Mask = self.starts[self.replayed]
+        restarts[:, 0] = True
+        return restarts
+
+    @cached_property
+    def settled(self) -> Mask:
         """Replayed rows that are scored: those well after a cold start."""
-        self.steady: Mask = np.array([_after(restarts, 4) for restarts in self.restarts])
+        return np.array([_after(restarts, 15) for restarts in self.restarts])
+
+    @cached_property
+    def steady(self) -> Mask:
         """Those later still. A 95th percentile is thrown by a tail that a mean hardly notices."""
+        return np.array([_after(restarts, 4) for restarts in self.restarts])
 
     def lagged(self, rows: Ints, lags: int) -> Ints:
         """(…, lags + 1): each row and those before it, repeating its episode's first."""

@@ -14,32 +14,40 @@ class Moments:
     """The sums of products of [regressors, targets] in each block of rows. Rows with a blank are left out."""
 
     def __init__(self, blocks: Sequence[slice], table: Callable[[Ints], Floats], regressors: int) -> None:
-        """`table` gives the [regressors, targets] of some rows. It is asked for every row once, in order."""
+        """`blocks` are consecutive from row 0. `table` gives a new array of the [regressors, targets] of
+        some rows, and is asked for every row once, in order.
+        """
         self.regressors = regressors
         self._shift: Floats | None = None
-        self._sums = np.array([self._sum(block, table) for block in blocks])
+        self._sums = np.zeros(0)
+        for first in range(0, blocks[-1].stop, CHUNK):
+            rows = self._shifted(table(np.arange(first, min(first + CHUNK, blocks[-1].stop))))
+            if not first:
+                self._sums = np.zeros((len(blocks), rows.shape[1], rows.shape[1]))
+            for i, block in enumerate(blocks):
+                if len(part := rows[max(block.start - first, 0) : max(block.stop - first, 0)]):
+                    self._sums[i] += part.T @ part
         self._centered: dict[int | None, tuple[Floats, Floats]] = {}
         self.counts: Floats = self._sums[:, -1, -1]
 
-    def _sum(self, block: slice, table: Callable[[Ints], Floats]) -> Floats:
-        total = np.zeros(())
-        for first in range(block.start, block.stop, CHUNK):
-            rows = table(np.arange(first, min(first + CHUNK, block.stop)))
-            rows = rows[np.isfinite(rows).all(axis=1)]
-            if self._shift is None and len(rows):
-                # Any point among the data will do: it keeps the covariances from cancelling.
-                self._shift = rows.mean(axis=0)
-            shifted = np.ones((len(rows), rows.shape[1] + 1))
-            shifted[:, :-1] = rows if self._shift is None else rows - self._shift
-            total = total + shifted.T @ shifted
-        return total
+    def _shifted(self, rows: Floats) -> Floats:
+        """With a column of ones, and zeros in place of each row that has a blank."""
+        blank = np.flatnonzero(~np.isfinite(rows).all(axis=1))
+        rows[blank] = 0
+        if self._shift is None and len(blank) < len(rows):
+            # Any point among the data will do: it keeps the covariances from cancelling.
+            self._shift = rows.sum(axis=0) / (len(rows) - len(blank))
+        shifted = np.empty((len(rows), rows.shape[1] + 1), order="F")
+        np.subtract(rows, 0 if self._shift is None else self._shift, out=shifted[:, :-1])
+        shifted[:, -1] = 1
+        shifted[blank] = 0
+        return shifted
 
     def without(self, fold: int | None) -> tuple[Floats, Floats]:
         """The mean and covariance of the rows outside a block, or of all rows."""
         if fold not in self._centered:
-            kept = [i for i in range(len(self._sums)) if i != fold]
-            enough = self.counts[kept].sum() >= LEAST_HELD_IN
-            sums = (self._sums[kept] if enough else self._sums).sum(axis=0)
+            enough = fold is not None and self.counts.sum() - self.counts[fold] >= LEAST_HELD_IN
+            sums = (np.delete(self._sums, fold or 0, axis=0) if enough else self._sums).sum(axis=0)
             count = max(sums[-1, -1], 1)
             mean = sums[-1, :-1] / count
             covariance = sums[:-1, :-1] / count - np.outer(mean, mean)
@@ -54,9 +62,11 @@ class Moments:
         mean, covariance = self.without(fold)
         n, used = self.regressors, np.flatnonzero(np.isfinite(penalties))
         variance = np.maximum(self.without(None)[1].diagonal()[used], 1e-8)
-        gram = covariance[np.ix_(used, used)] + np.diag((penalties[used] + 1e-13) * variance)
+        rows = covariance.take(used, axis=0)
+        gram = rows.take(used, axis=1)
+        gram.flat[:: len(used) + 1] += (penalties[used] + 1e-13) * variance
         weights = np.zeros((len(mean) - n, n))
-        weights[:, used] = np.linalg.solve(gram, covariance[used, n:]).T
+        weights[:, used] = np.linalg.solve(gram, rows[:, n:]).T
         return weights, mean[n:] - weights @ mean[:n]
 
     def pseudo_inverse(self, fold: int | None, used: Ints) -> tuple[Floats, Floats]:

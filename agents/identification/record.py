@@ -19,12 +19,14 @@ class Record:
         subsystem = self.subsystem = spec.subsystems[name]
         grid, starts, self.file_rows = onto_grid(values, steps)
         self.folds = Folds(starts)
-        self.warnings = drop_wild_values(grid, subsystem.columns) + describe_columns(subsystem, grid)
-        states, sensors, inputs = (
-            grid[:, [subsystem.columns.index(column) for column in columns]]
+        place = {column: i for i, column in enumerate(subsystem.columns)}
+        self.warnings = drop_wild_values(grid, list(place)) + describe_columns(subsystem, grid)
+        of_states, of_sensors, of_inputs = (
+            np.array([place[column] for column in columns], dtype=np.intp)
             for columns in (subsystem.states, subsystem.sensors, subsystem.inputs)
         )
-        self.online = np.hstack([sensors, inputs])
+        states, sensors, inputs = grid[:, of_states], grid[:, of_sensors], grid[:, of_inputs]
+        self.online = np.concatenate([sensors, inputs], axis=1)
         """In the data's units, as an estimator takes them."""
         self.measured = {
             i: subsystem.states.index(subsystem.measures[sensor])
@@ -33,7 +35,10 @@ class Record:
         }
         """The state that each sensor reads, where the spec says."""
 
-        self.state_scale, self.input_scale, own = fit_scale(states), fit_scale(inputs), fit_scale(sensors)
+        scale = fit_scale(grid)
+        self.state_scale, self.input_scale, own = (
+            Lift(scale.low[columns], scale.span[columns]) for columns in (of_states, of_inputs, of_sensors)
+        )
         # On its state's scale, such a sensor's row of C is a plain 1.
         for sensor, state in self.measured.items():
             own.low[sensor], own.span[sensor] = self.state_scale.low[state], self.state_scale.span[state]
@@ -59,7 +64,8 @@ class Record:
 
     def in_transient(self) -> Mask:
         """The few rows, if any, in which a state lies far from where it spends most of its time."""
-        low, high = np.nanquantile(self.states, [0.1, 0.9], axis=0)
+        quantile = np.quantile if np.isfinite(self.states).all() else np.nanquantile
+        low, high = quantile(self.states, [0.1, 0.9], axis=0)
         far = (np.fmax(low - self.states, self.states - high) > 2 * (high - low)) & (high > low)
         rows: Mask = far.sum(axis=1) > 0
         return rows if rows.mean() < 0.2 else np.zeros_like(rows)

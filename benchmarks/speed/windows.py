@@ -83,7 +83,7 @@ def _window(estimator, constrained: bool) -> Window:
         pushes=section("drive")[1:] @ system.input_gain.T + outside + system.offset,
         readings=section("readings") - system.output_offset,
         own=slice(system.states[name].start, system.states[name].start + count),
-        answer=estimator.published(0)[:count].copy(),
+        answer=estimator.solution[estimator.published(0)][:count].copy(),
         constrained=constrained,
     )
 
