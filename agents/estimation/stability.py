@@ -20,22 +20,46 @@ POWERS = (8, 64, 256)
 A power pulls slow modes apart, which a short basis then resolves. It also shrinks an error in the result.
 """
 BASIS = 30
+GROWTH_SAMPLES = 256
 
 
 def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Program[float]:
     """`estimator` is unforced. `partners` holds its peers and everyone whose peer it is."""
     if (yield Total(np.array([0.0 if estimator.schedule.detectable else 1.0])))[0]:
         return np.inf
-    size = estimator.history.recent().size + estimator.schedule.rows.carried
-    vector = np.random.default_rng(zlib.crc32(estimator.assignment.name.encode())).standard_normal(size)
-    # Random slots are no state that a run could reach. The first steps wash that, and fast modes, out.
-    vector = yield from _evolve(estimator, partners, vector, estimator.horizon + 16)
+    vector = yield from _random_error(estimator, partners)
     for power in POWERS:
         radius, doubt, vector = yield from _arnoldi(estimator, partners, vector, power)
         # An unconverged value tends to overshoot, so after a closer look one well below 1 stands.
         if abs(radius - 1) > 3 * doubt or (power > POWERS[0] and radius < 1 - 1e-4):
             break
     return radius
+
+
+def holds_unstable_mode(estimator: WindowEstimator, partners: tuple[str, ...], rate: float) -> Program[bool]:
+    """Whether this agent is at or beside the peak of an error that grows by more than `rate` a sample.
+
+    In a large plant an unstable mode mostly lives in a few subsystems, and only leaks into the others.
+    """
+    vector, sizes = (yield from _random_error(estimator, partners)), []
+    # The largest of several looks, since an oscillating error passes through zero.
+    for _ in range(GROWTH_SAMPLES // 8):
+        vector = yield from _evolve(estimator, partners, vector, 8)
+        sizes.append(np.abs(vector).max())
+    _, _, earlier, later = np.nan_to_num(sizes, nan=np.inf).reshape(4, -1).max(axis=1).tolist()
+    growing = later >= earlier * rate ** (GROWTH_SAMPLES // 4) and later > 0
+    heard = yield Exchange(partners, {"size": np.array([later])})
+    peak = growing and all(later >= arrays["size"][0] for arrays in heard.values())
+    peak = peak or not estimator.schedule.detectable
+    heard = yield Exchange(partners, {"peak": np.array([float(peak)])})
+    return peak or any(arrays["peak"][0] for arrays in heard.values())
+
+
+def _random_error(estimator: WindowEstimator, partners: tuple[str, ...]) -> Program[Floats]:
+    size = estimator.history.recent().size + estimator.schedule.rows.carried
+    vector = np.random.default_rng(zlib.crc32(estimator.assignment.name.encode())).standard_normal(size)
+    # Random slots are no state that a run could reach. The first steps wash that, and fast modes, out.
+    return (yield from _evolve(estimator, partners, vector, estimator.horizon + 16))
 
 
 def _arnoldi(

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ...protocol.arrays import Floats, Ints
 from ...protocol.model import Assessment, SubsystemModel
 from ...protocol.spec import PlantSpec
@@ -11,15 +9,9 @@ from ..collective import Program, Progress
 from .assessing import assess
 from .fitting import Snapshots
 from .record import Record
-from .search import WIDEST, Search
+from .search import Search
 from .settings import Settings, Space
-from .trial import bare_model, error_radius
-
-STABLE = 1 - 1e-5
-WHOLE_PLANT = 32
-"""As a last resort, regions grow until they cover a plant of up to this many subsystems."""
-COVARIANCE_HOPS = 4
-"""Covariances are stored at least this far out, so that a model also serves a wider overlap."""
+from .stabilising import stabilise
 
 
 def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) -> Program[SubsystemModel]:
@@ -29,7 +21,7 @@ def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) 
     search = Search(record)
     ranked = yield from search.run()
     yield Progress("checking stability", 0.7)
-    settings, part = yield from _stabilise(search, ranked)
+    settings, part = yield from stabilise(search, ranked)
     snapshots = yield from search.snapshots(settings.lift_level)
 
     warnings = record.warnings + snapshots.warnings
@@ -44,34 +36,6 @@ def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) 
     choices = _choices(snapshots, settings, search.space, part)
     yield Progress("done", 1.0)
     return replace(part, assessment=replace(found, choices=choices + found.choices, warnings=tuple(warnings)))
-
-
-def _stabilise(search: Search, ranked: list[Settings]) -> Program[tuple[Settings, SubsystemModel]]:
-    """The best settings with the least overlap that is stable; failing that, more regularised ones."""
-    best, pin = ranked[0], search.space.pin
-    heavier = [pin(best, ridge=r, lift_ridge=max(best.lift_ridge, r)) for r in (1e-4, 1e-2, 1e-1, 1.0)]
-    candidates = list(dict.fromkeys([*ranked[:3], *(c for c in heavier if c.ridge > best.ridge)]))
-    fixed, tried = search.record.spec.estimator.overlap is not None, []
-    small = len(search.record.spec.subsystems) <= WHOLE_PLANT
-    for settings in candidates:
-        snapshots, overlap = (yield from search.snapshots(settings.lift_level)), search.overlap
-        widest = np.inf if settings is candidates[-1] and small else WIDEST
-        hops = 0
-        while True:
-            if hops < max(2 * overlap, 1):
-                hops = max(2 * overlap, COVARIANCE_HOPS)
-                (dynamics,) = yield from snapshots.fit_with_spread(settings, [None], hops)
-            radius = yield from error_radius(snapshots, dynamics, overlap)
-            tried.append(
-                (settings, replace(bare_model(snapshots, dynamics, overlap), spectral_radius=radius))
-            )
-            # A plant that is exactly linear and slow keeps its true model, margin or not.
-            if radius < (1 if len(ranked) == 1 else STABLE):
-                return tried[-1]
-            if fixed or overlap >= widest or not (yield from search.can_widen(overlap)):
-                break
-            overlap += max(1, overlap // 2)
-    return min(tried, key=lambda attempt: attempt[1].spectral_radius)
 
 
 def _choices(

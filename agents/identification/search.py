@@ -9,7 +9,7 @@ from .fitting import Snapshots
 from .folds import FOLDS
 from .record import Record
 from .scoring import score
-from .settings import DELAYS, GRIDS, LIFT_LEVELS, RIDGES, Settings, Space
+from .settings import DELAYS, GRIDS, LIFT_LEVELS, RIDGES, UNTUNED, Settings, Space
 
 EXACT = 1e-6
 """With a held-out one-step error below this, the plant is linear and noise-free: nothing is left to tune."""
@@ -44,7 +44,7 @@ class Search:
         pin = self.space.pin
         plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
         if self.space.closed:
-            return [pin(Settings())]
+            return [pin(UNTUNED)]
         error = (yield from self.snapshots(plain.lift_level)).one_step_error(plain)
         if not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
             return [plain]

@@ -42,20 +42,24 @@ class Settings:
         return 0.05 * bool(self.lift_level) + 0.02 * math.sqrt(self.delays) + 0.02 * (self.noise_factor != 1)
 
 
+UNTUNED = Settings(lift_ridge=1e-2)
+"""Lifts are nearly collinear with their states, so without a search they are held back more."""
+
+
 class Space:
     """The settings that are free. Whatever the spec gives, or that has no effect, is pinned."""
 
     def __init__(self, spec: PlantSpec) -> None:
-        given, subsystems = spec.identification, spec.subsystems.values()
+        given = spec.identification
         keys = ("ridge", "lift_ridge", "hidden_ridge", "delays")
         self.given = {key: value for key in keys if (value := getattr(given, key)) is not None}
         self._pinned: dict[str, Any] = dict(self.given)
-        self._lifted = any(s.lifting or s.input_lifting for s in subsystems)
-        if not any(s.inputs for s in subsystems):
+        self._lifted = spec.names_lifts
+        if not spec.inputs:
             self._pinned["delays"] = 0
-        if all(s.lifting is not None for s in subsystems):
+        if spec.fixes_lifting:
             self._pinned["lift_level"] = 0
-        if not given.tune or all(s.weights.process_noise or s.weights.sensor_noise for s in subsystems):
+        if not given.tune or spec.fixes_noise:
             self._pinned["noise_factor"] = 1.0
         self.closed = given.fit == "pinv" or not given.tune
         if given.fit == "pinv":

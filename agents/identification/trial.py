@@ -11,7 +11,7 @@ from ...protocol.plan import assign
 from ..collective import Exchange, Program, Progress
 from ..estimation import make_estimator
 from ..estimation.base import WindowEstimator
-from ..estimation.stability import spectral_radius, trade
+from ..estimation.stability import holds_unstable_mode, spectral_radius, trade
 from .fitting import Snapshots, others
 from .sharing import share
 
@@ -49,6 +49,14 @@ def bare_model(snapshots: Snapshots, dynamics: Dynamics, overlap: int) -> Subsys
 def error_radius(snapshots: Snapshots, dynamics: Dynamics, overlap: int) -> Program[float]:
     estimator, partners = yield from _estimator(snapshots, dynamics, overlap, unforced=True)
     return (yield from spectral_radius(estimator, partners))
+
+
+def suspected(snapshots: Snapshots, part: SubsystemModel) -> Program[bool]:
+    """Whether this subsystem has a part in making the error dynamics unstable."""
+    estimator, partners = yield from _estimator(snapshots, part.dynamics, part.overlap, unforced=True)
+    # A mode that is only just unstable may still be hidden among those that fade.
+    rate = 1 - min(abs(part.spectral_radius - 1), 0.003)
+    return (yield from holds_unstable_mode(estimator, partners, rate))
 
 
 def run_trial(snapshots: Snapshots, models: Sequence[Dynamics], overlap: int) -> Program[Trial]:

@@ -16,7 +16,7 @@ import pykoop
 from koopmesh.agents.collective import run_together
 from koopmesh.agents.identification.fitting import Snapshots
 from koopmesh.agents.identification.record import Record
-from koopmesh.agents.identification.settings import Settings
+from koopmesh.agents.identification.settings import UNTUNED
 from koopmesh.agents.lifting import apply_lift
 from koopmesh.launch.inprocess import identify_in_process
 from koopmesh.plant.simulators import make_simulator
@@ -34,7 +34,7 @@ def fit_alone(spec, table) -> dict:
     def program(name):
         snapshots = Snapshots(Record(spec, name, table.select(spec.subsystems[name].columns), table.steps), 0)
         yield from snapshots.trade(0)
-        return snapshots.regress(Settings(), None)
+        return snapshots.regress(UNTUNED, None)
 
     return run_together({name: program(name) for name in spec.subsystems})
 

@@ -18,8 +18,7 @@ from .watch import peak_megabytes
 from .windows import replay
 
 SAMPLES = 100
-FIXED = {"tune": False, "assess": False, "ridge": 1e-3, "lift_ridge": 1e-2}
-"""With the default ridges the long chain fails its first stability check, and would do more passes."""
+FIXED = {"tune": False, "assess": False}
 
 
 def whole_job(units: int) -> dict[str, float]:

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from koopmesh.agents.collective import Exchange, Total, run_together
+from koopmesh.agents.estimation.methods import error_radius
 from koopmesh.agents.estimation.system import assemble
 from koopmesh.agents.identification import identify_subsystem
-from koopmesh.agents.identification.cleaning import drop_wild_values
+from koopmesh.agents.identification.cleaning import _compact, _wild, drop_wild_values
 from koopmesh.agents.identification.moments import Moments
 from koopmesh.launch.api import Model
 from koopmesh.launch.inprocess import identify_in_process
@@ -103,6 +104,15 @@ def test_only_what_is_no_operating_point_is_set_aside(column, wild):
     values = np.array(column, dtype=float)[:, None]
     drop_wild_values(values, ["a"])
     assert np.isnan(values).sum() == wild and np.isfinite(values[: len(values) - wild]).all()
+
+
+def test_the_quick_test_passes_no_column_that_has_a_wild_value(rng):
+    verdicts = []
+    for _ in range(3000):
+        column = rng.standard_t(rng.choice([0.5, 1, 5]), rng.integers(5, 120)).round(rng.integers(0, 4))
+        column[rng.random(len(column)) < 0.05] = np.nan
+        verdicts.append((_compact(np.sort(column)), bool(_wild(column).any())))
+    assert set(verdicts) == {(True, False), (False, False), (False, True)}
 
 
 def test_on_a_noisy_plant_it_comes_close_to_the_true_kalman_filter_with_honest_bands(rng):
@@ -231,6 +241,31 @@ def test_the_overlap_is_widened_until_the_error_dynamics_are_stable(rng):
     document["identification"]["ridge"] = 1e-6
     narrow = identify_in_process(parse_spec(document), table)
     assert narrow.spectral_radius > 1 and "estimating will be refused" in warnings_of(narrow)
+
+
+def test_in_a_large_plant_only_the_subsystems_at_fault_are_regularised(rng):
+    """The ring of the last test, beside a calm chain."""
+    count, ring = 36, np.arange(5)
+    plant = random_plant(rng, size=1, neighbors=[[4], [0], [1], [2], [3], [], *([i] for i in range(5, 35))])
+    a = 0.5 * np.eye(count, k=-1)
+    a[:6], a[ring, ring - 1 + 5 * (ring == 0)] = 0, 1.005
+    x, u = np.zeros((400, count)), rng.normal(size=(400, count))
+    for k in range(399):
+        u[k, ring] -= 0.5 * (a @ x[k])[ring]
+        x[k + 1] = a @ x[k] + u[k] + rng.normal(0, 0.01, count)
+    document = {**plant.document(), "identification": {"tune": False, "assess": False}}
+    for i in range(1, 5):
+        del document["subsystems"][f"s{i}"]["sensors"]
+    document["subsystems"]["s0"]["sensor_noise"] = 1e6
+    model = identify_in_process(parse_spec(document), plant.table(x, x, u))
+    ridges = np.array([float(dict(part.assessment.choices)["ridge"]) for part in model.subsystems.values()])
+    assert (
+        model.overlap == 1
+        and error_radius(model) == pytest.approx(model.spectral_radius)
+        and model.spectral_radius < 1
+    )
+    assert (ridges[ring] > 1e-6).any() and (ridges[5:] == 1e-6).all()
+    np.testing.assert_allclose(transition(model)[5:], a[5:], atol=0.003)
 
 
 def test_too_few_rows_and_an_empty_column_are_refused(rng):
