@@ -76,6 +76,16 @@ class Search:
             gain = yield from self._widen(self._best())
         return sorted(self._scores, key=self._cost)
 
+    def close_seconds(self) -> list[Settings]:
+        """Up to two candidates that have the best one's lifts and nearly its score."""
+        ranked = sorted(self._scores, key=self._cost)
+        return [
+            other
+            for other in ranked[1:3]
+            if other.lift_level == ranked[0].lift_level
+            and self._cost(other) < self._cost(ranked[0]) + 3 * WORTH_WIDENING
+        ]
+
     def can_widen(self, overlap: int) -> Program[bool]:
         spec, name = self.record.spec, self.record.name
         grows = spec.region(name, overlap + 1) != spec.region(name, overlap)

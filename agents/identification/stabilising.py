@@ -48,6 +48,11 @@ def stabilise(search: Search, ranked: list[Settings]) -> Program[Attempt]:
                 break
             if not (yield from search.can_widen(overlap)):
                 break
+            # The last hop costs more time and memory than settings that scored nearly as well.
+            for other in search.close_seconds() if settings is best and overlap == WIDEST - 1 else ():
+                tried.append((other, (yield from _checked(snapshots, other, overlap, None))))
+                if tried[-1][1].spectral_radius < limit:
+                    return tried[-1]
             overlap += max(1, overlap // 2)
     return min(tried, key=lambda attempt: attempt[1].spectral_radius)
 
