@@ -73,7 +73,7 @@ def test_a_failed_save_leaves_the_earlier_model_whole(folder, monkeypatch):
         if len(calls) == 2:
             raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(model_file.os, "fsync", full_at_the_manifest)
+    monkeypatch.setattr("os.fsync", full_at_the_manifest)
     with pytest.raises(RunError, match="No space left"):
         save_model(random_plant(np.random.default_rng(1), count=1).model(), folder)
     assert contents(folder) == before
@@ -162,7 +162,7 @@ def test_well_formed_nonsense_raises_only_our_error(case, folder, tmp_path):
 @pytest.mark.parametrize("version", range(1, model_file.FORMAT_VERSION + 1))
 def test_a_model_in_every_released_format_opens_and_estimates_as_it_did(version):
     """The stored files are never written again: a new format adds a folder, and a migration for the old."""
-    stored = Path(__file__).parent / "stored" / f"model-{version}"
+    stored = Path(__file__).parents[1] / "stored" / f"model-{version}"
     model, expected = koopmesh.load_model(stored), pd.read_csv(stored.with_suffix(".csv"))
     found = model.estimate(expected[[*model.sensors, *model.inputs]]).drop(columns="flags")
     np.testing.assert_allclose(found, expected[found.columns], atol=1e-6)
