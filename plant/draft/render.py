@@ -1,19 +1,15 @@
 """Write a proposal as a plant.toml, with comments that say what to check."""
 
-import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import tomli_w
-
 from ...protocol.spec import SubsystemSpec
 from ...protocol.table import Table
 from ..history.stamps import SECOND, duration
+from ..toml_text import WIDTH, entry, inline
 from .couplings import FEWEST_TRANSITIONS
 from .proposal import Proposal
-
-_WIDTH = 108
 
 
 def render(name: str, proposal: Proposal, table: Table, data: Mapping[str, Any]) -> str:
@@ -24,18 +20,18 @@ def render(name: str, proposal: Proposal, table: Table, data: Mapping[str, Any])
         ),
         *(line for task in advice(proposal) for line in _comment(task, "TO DO: ")),
         "",
-        _entry("name", name),
+        entry("name", name),
     ]
     if table.period is None:
         lines.append('# sample_period = "60 s"  # the data gives none, so rows are consecutive samples')
     else:
-        lines.append(_entry("sample_period", duration(table.period * SECOND)))
-    lines += ["", "[data]", *(_entry(key, value) for key, value in data.items())]
+        lines.append(entry("sample_period", duration(table.period * SECOND)))
+    lines += ["", "[data]", *(entry(key, value) for key, value in data.items())]
     if proposal.sentinels:
         lines += _comment(
             "These values recur far from all others. If they stand for no reading, use this line."
         )
-        lines.append(f"# missing = {_value([*_listed(data.get('missing', [])), *proposal.sentinels[:10]])}")
+        lines.append(f"# missing = {inline([*_listed(data.get('missing', [])), *proposal.sentinels[:10]])}")
     lines += [line for note in table.notes for line in _comment(note)]
     for reason, names in proposal.left_out.items():
         lines += _comment(_names(names), f"Left out ({reason}): ")
@@ -79,34 +75,12 @@ def advice(proposal: Proposal) -> Iterator[str]:
 
 
 def _subsystem(subsystem: SubsystemSpec) -> Iterator[str]:
-    yield _entry("states", subsystem.states)
-    yield _entry("inputs", subsystem.inputs)
-    yield _entry("sensors", subsystem.sensors)
+    yield entry("states", subsystem.states)
+    yield entry("inputs", subsystem.inputs)
+    yield entry("sensors", subsystem.sensors)
     if measures := {sensor: state for sensor, state in subsystem.measures.items() if sensor != state}:
-        yield f"measures = {{ {', '.join(f'{_key(s)} = {_value(state)}' for s, state in measures.items())} }}"
-    yield _entry("neighbors", subsystem.neighbors)
-
-
-def _entry(key: str, value: object) -> str:
-    line = f"{key} = {_value(value)}"
-    if len(line) <= _WIDTH or not isinstance(value, list | tuple):
-        return line
-    rows = [""]
-    for item in map(_value, value):
-        if rows[-1] and len(rows[-1]) + len(item) > _WIDTH - 5:
-            rows.append("")
-        rows[-1] += f" {item},"
-    return "\n".join([f"{key} = [", *(f"   {row}" for row in rows), "]"])
-
-
-def _value(value: object) -> str:
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_value, value))}]"
-    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+        yield entry("measures", measures)
+    yield entry("neighbors", subsystem.neighbors)
 
 
 def _listed(value: object) -> list[object]:
@@ -114,14 +88,14 @@ def _listed(value: object) -> list[object]:
 
 
 def _names(names: Iterable[str]) -> str:
-    return ", ".join(map(_value, names))
+    return ", ".join(map(inline, names))
 
 
 def _comment(text: str, label: str = "") -> list[str]:
     printable = "".join(c if c.isprintable() else " " for c in label + text)
     return textwrap.wrap(
         printable,
-        _WIDTH,
+        WIDTH,
         initial_indent="# ",
         subsequent_indent="#   ",
         break_long_words=False,

@@ -1,20 +1,18 @@
 """Write a simulator's spec and data sets to a folder."""
 
-import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from ...protocol.errors import InputError, RunError
 from ...protocol.table import Table
+from ..toml_text import table_lines
 from .simulator import Datasets, Simulator
 
 FILES = ("plant.toml", *(f"{name}.csv" for name in Datasets._fields))
 
 _HEADER = "# A simulated plant, written by koopmesh.\n"
-_WIDEST_INLINE_TABLE = 80
 
 
 def write_datasets(simulator: Simulator, folder: str | PathLike[str]) -> Datasets:
@@ -29,7 +27,8 @@ def write_datasets(simulator: Simulator, folder: str | PathLike[str]) -> Dataset
         raise InputError(f"{folder}: cannot write into this folder: {cause}. Choose another --out.") from None
     with staging:
         datasets = simulator.datasets()
-        contents = [iter([_HEADER, *_toml(simulator.document)]), *map(_csv, datasets)]
+        spec = _HEADER + "\n".join(table_lines(simulator.document)) + "\n"
+        contents = [iter([spec]), *map(_csv, datasets)]
         try:
             for name, lines in zip(FILES, contents, strict=True):
                 with Path(staging.name, name).open("w", encoding="utf-8", newline="") as file:
@@ -57,25 +56,3 @@ def _csv(table: Table) -> Iterator[str]:
     line = "%s" + ",%.15g" * len(table.columns) + "\n"
     for time, row in zip(table.times or (), table.values, strict=True):
         yield line % (time, *row.tolist())
-
-
-def _toml(table: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[str]:
-    """Lines as a person would write them. tomli-w gives each item of a list a line of its own."""
-    nested = {
-        key: value
-        for key, value in table.items()
-        if isinstance(value, Mapping) and (len(path) < 2 or len(_inline(value)) > _WIDEST_INLINE_TABLE)
-    }
-    if path and len(nested) < len(table):
-        yield f"\n[{'.'.join(path)}]\n"
-    yield from (f"{key} = {_inline(value)}\n" for key, value in table.items() if key not in nested)
-    for key, value in nested.items():
-        yield from _toml(value, (*path, key))
-
-
-def _inline(value: object) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_inline, value)) + "]"
-    return json.dumps(value) if isinstance(value, str) else str(value)
