@@ -1,12 +1,14 @@
 """An agent's estimator on disk, to go on from after a restart. It can do without."""
 
 import hashlib
+import io
 import logging
 from pathlib import Path
 
 import numpy as np
 
 from ..protocol.arrays import Arrays
+from ..protocol.files import replace_file
 from .stepper import Stepper
 
 FORMAT = 1
@@ -30,12 +32,10 @@ class Checkpoint:
             _STAMP: np.array(self._stamp),
             _NUMBER: np.array(stepper.number),
         }
-        draft = self.path.with_suffix(".new")
+        np.savez(content := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                np.savez(file, **arrays)  # type: ignore[arg-type]
-            draft.replace(self.path)
+            replace_file(self.path, content.getvalue())
             self._failing = False
         except OSError as error:
             if not self._failing:

@@ -21,7 +21,7 @@ from .observer import Observer
 from .outcome import Outcome
 from .recorder import Recorder
 from .resume import Position, fingerprint, load_position, save_position
-from .run_folder import STATUS, RunFolder, write_json
+from .run_folder import RunFolder, write_status
 
 PATIENCE = 120.0
 _STATUS_SECONDS = 0.5
@@ -193,7 +193,7 @@ class EstimationHub(Hub):
                 role["state"] = "stopped"
             elif state == "running" and role["state"] == "ready":
                 role["state"] = "running"
-        write_json(self._out / STATUS, {**status, "updated": time.time()})
+        write_status(self._out, {**status, "updated": time.time()})
         for observer in self._observers:
             observer.status(status)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..protocol.messages import Offer
-from .run_folder import ESTIMATES, read_json, write_json, writing
+from .run_folder import ESTIMATES, read_json, write_bytes, writing
 
 FORMAT = 1
 FILE = "coordinator.json"
@@ -49,9 +49,8 @@ def save_position(state: Path, position: Position) -> None:
     body = json.dumps(vars(position))
     with writing(state):
         state.mkdir(parents=True, exist_ok=True)
-    write_json(
-        state / FILE, {"format": FORMAT, "crc32": zlib.crc32(body.encode()), "body": body}, indent=None
-    )
+    stored = {"format": FORMAT, "crc32": zlib.crc32(body.encode()), "body": body}
+    write_bytes(state / FILE, json.dumps(stored).encode())
 
 
 def load_position(state: Path, out: Path, model: str, run: str) -> Position | None:

@@ -17,7 +17,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import orjson
+
 from ..protocol.errors import InputError, RunError
+from ..protocol.files import replace_file
 
 ESTIMATES, SUMMARY, REPORT, STATUS = "estimates.csv", "summary.json", "report.html", "status.json"
 PARTIAL = "estimates.partial.csv"
@@ -53,16 +56,19 @@ def read_json(path: Path) -> dict[str, Any]:
     return {}
 
 
-def write_json(path: Path, document: object, indent: int | None = 2) -> None:
+def write_json(path: Path, document: object) -> None:
     """Replace the file in one step."""
-    draft = path.with_name(f".{path.name}.new")
+    write_bytes(path, (json.dumps(document, indent=2, ensure_ascii=False) + "\n").encode())
+
+
+def write_status(folder: Path, status: object) -> None:
+    """As `write_json`, whose encoder would take most of a large plant's idle coordinator."""
+    write_bytes(folder / STATUS, orjson.dumps(status, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE))
+
+
+def write_bytes(path: Path, content: bytes) -> None:
     with writing(path):
-        try:
-            draft.write_text(json.dumps(document, indent=indent, ensure_ascii=False) + "\n", encoding="utf-8")
-            draft.replace(path)
-        except OSError:
-            draft.unlink(missing_ok=True)
-            raise
+        replace_file(path, content)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from ..coordinator.merger import Row
 from ..coordinator.observer import ProgressBar
 from ..coordinator.outcome import Outcome
 from ..coordinator.recorder import Recorder
-from ..coordinator.run_folder import STATUS, RunFolder, check_run_destination, write_json
+from ..coordinator.run_folder import RunFolder, check_run_destination, write_status
 from ..protocol.errors import KoopmeshError
 from ..protocol.messages import NONE, Result, Tick
 from ..protocol.model import Model
@@ -57,7 +57,7 @@ def estimate_here(model: Model, data: Sequence[Path], out: Path) -> tuple[Outcom
                 n: {"pid": os.getpid(), "state": state, **t.describe()} for n, t in recorder.tallies.items()
             }
             status = {"format": STATUS_FORMAT, "run": run, "state": state, "samples": recorder.rows}
-            write_json(out / STATUS, {**status, "agents": agents, "updated": time.time()})
+            write_status(out, {**status, "agents": agents, "updated": time.time()})
 
         bar.begin(source.offer(), 0)
         try:

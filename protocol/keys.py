@@ -1,7 +1,6 @@
 """CURVE keys: a secret for each service, and one allow-list of public keys that all of them share."""
 
 import json
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +9,7 @@ import zmq
 from zmq.utils import z85
 
 from .errors import InputError, RunError
+from .files import replace_file
 
 ALLOW_LIST = "allowed.json"
 FORMAT = 1
@@ -49,10 +49,10 @@ def make_keys(folder: Path, services: Mapping[str, Sequence[str]]) -> None:
         for service, roles in services.items():
             path = folder / f"{service}.key"
             if not path.exists():
-                write_private(path, zmq.curve_keypair()[1] + b"\n")
+                replace_file(path, zmq.curve_keypair()[1] + b"\n", private=True)
             allowed.update(dict.fromkeys(roles, zmq.curve_public(_read_secret(path)).decode()))
         document = json.dumps({"format": FORMAT, "keys": allowed}, indent=2)
-        write_private(folder / ALLOW_LIST, document.encode() + b"\n")
+        replace_file(folder / ALLOW_LIST, document.encode() + b"\n", private=True)
     except OSError as error:
         raise RunError(f"{folder}: cannot write the keys: {error.strerror}.") from None
 
@@ -94,12 +94,3 @@ def _read(path: Path) -> bytes:
             return file.read(_MAX_FILE_BYTES)
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path and its owner.") from None
-
-
-def write_private(path: Path, content: bytes) -> None:
-    """Replace a file in one step. No one else can read it, not even for a moment."""
-    draft = path.with_name(f".{path.name}.new")
-    draft.unlink(missing_ok=True)
-    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        file.write(content)
-    draft.replace(path)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import ModelError, RunError
+from .files import replace_file
 from .model import Model, SubsystemModel
 from .spec import PlantSpec
 from .spec_file import parse_spec
@@ -72,7 +73,7 @@ def save_model(model: Model, folder: Path) -> None:
             digest = _digest(blob)
             file = f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}-{digest[:12]}.npz"
             entries[name] = {"file": file, "sha256": digest}
-            _replace(folder / file, blob)
+            replace_file(folder / file, blob, precious=True)
         manifest = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -82,7 +83,8 @@ def save_model(model: Model, folder: Path) -> None:
             "spec": model.spec.document,
             "subsystems": entries,
         }
-        _replace(folder / MANIFEST, json.dumps(manifest, indent=1, ensure_ascii=False).encode())
+        text = json.dumps(manifest, indent=1, ensure_ascii=False)
+        replace_file(folder / MANIFEST, text.encode(), precious=True)
     except BaseException as error:
         _remove(folder, {entry["file"] for entry in entries.values()} - earlier)
         if not existed:
@@ -183,18 +185,6 @@ def _read(path: Path, limit: int) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise ModelError(f"{path}: cannot read the model file: {error.strerror}. {_REMEDY}") from None
-
-
-def _replace(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _remove(folder: Path, files: set[str]) -> None:

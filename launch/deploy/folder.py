@@ -11,7 +11,7 @@ import tomli_w
 import yaml
 
 from ...protocol.errors import InputError
-from ...protocol.keys import write_private
+from ...protocol.files import replace_file
 from ...protocol.model_file import save_model
 from ...protocol.spec import PlantSpec
 from .compose import Document
@@ -60,9 +60,7 @@ def check_destination(folder: Path, files: Iterable[str]) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    draft = path.with_name(f".{path.name}.new")
-    draft.write_text(HEADER + text, encoding="utf-8")
-    draft.replace(path)
+    replace_file(path, (HEADER + text).encode())
 
 
 def write_job(folder: Path, job: Job, entries: Collection[str]) -> None:
@@ -100,7 +98,7 @@ def job_digest(job: Job) -> str:
 def write_secrets(folder: Path, secrets: Mapping[str, bytes]) -> None:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     for name, content in secrets.items():
-        write_private(folder / name, content)
+        replace_file(folder / name, content, private=True)
     hand_over([folder, *(folder / name for name in secrets)])
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from secrets import token_urlsafe
 
 from ...protocol.errors import InputError, RunError
-from ...protocol.keys import make_keys, write_private
+from ...protocol.files import replace_file
+from ...protocol.keys import make_keys
 from ...protocol.messages import COORDINATOR, OBSERVER, PLANT
 from . import compose, folder, images, kubernetes
 from .folder import as_yaml, write_text
@@ -105,7 +106,7 @@ def _swarm(job: Job, services: Sequence[Service], out: Path) -> list[str]:
 def _kubernetes(job: Job, services: Sequence[Service], out: Path) -> list[str]:
     folder.check_destination(out, ["storage.yaml", "secrets.yaml", "roles.yaml", *_IMAGE_FILES])
     secrets = kubernetes.secrets(job, services, _write_keys(job, services, out).__getitem__)
-    write_private(out / "secrets.yaml", (folder.HEADER + as_yaml(*secrets)).encode())
+    replace_file(out / "secrets.yaml", (folder.HEADER + as_yaml(*secrets)).encode(), private=True)
     write_text(out / "storage.yaml", as_yaml(*kubernetes.storage(job, services)))
     roles = kubernetes.workloads(job, services, _write_images(job, services, out))
     write_text(out / "roles.yaml", as_yaml(*roles))
