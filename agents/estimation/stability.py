@@ -76,14 +76,24 @@ def _arnoldi(
             vector = vector - overlaps @ basis[:size]
             projection[:size, size - 1] += overlaps
         norm = projection[size, size - 1] = yield from _norm(vector)
+        # A mode that clearly grows stands out early.
+        if size == BASIS // 3 and 0 < norm < np.inf:
+            radius, doubt = _ritz(projection[:size, :size], norm, power)
+            if radius > 1 and doubt < 1e-6:
+                return radius, 0.0, vector
     if not (size and norm < np.inf):
         return (0.0 if norm == 0 else np.inf), 0.0, vector
-    values, vectors = np.linalg.eig(projection[:size, :size])
+    radius, doubt = _ritz(projection[:size, :size], norm, power)
+    scaled = projection[:size, :size] / max(radius**power, 1e-300)
+    return radius, doubt, np.linalg.matrix_power(scaled, size - 1)[:, 0] @ basis[:size]
+
+
+def _ritz(projection: Floats, residual: float, power: int) -> tuple[float, float]:
+    values, vectors = np.linalg.eig(projection)
     top = int(np.argmax(np.abs(values)))
     largest = max(float(np.abs(values[top])), 1e-300)
-    evolved = np.linalg.matrix_power(projection[:size, :size] / largest, size - 1)[:, 0] @ basis[:size]
     radius = largest ** (1 / power)
-    return radius, radius * norm * float(np.abs(vectors[-1, top])) / (largest * power), evolved
+    return radius, radius * residual * float(np.abs(vectors[-1, top])) / (largest * power)
 
 
 def trade(estimator: WindowEstimator, partners: tuple[str, ...], payload: Floats) -> Program[Estimate]:
