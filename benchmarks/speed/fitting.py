@@ -6,6 +6,7 @@ and the regularisation that does best on that very set.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -37,6 +38,24 @@ def fit_alone(spec, table) -> dict:
         return snapshots.regress(UNTUNED, None)
 
     return run_together({name: program(name) for name in spec.subsystems})
+
+
+def fit_plainly(spec, table) -> dict:
+    """The same ridge fits in the fewest numpy calls, on data that is known to be clean: a floor for them."""
+    values = np.ascontiguousarray(table.select(spec.states + spec.inputs).T)
+    values = (values - values.min(axis=1, keepdims=True)) / np.ptp(values, axis=1, keepdims=True)
+    x, u = values[: len(spec.states)].reshape(-1, 2, len(table)), values[len(spec.states) :, None]
+    z, v = np.hstack([x, np.cbrt(x), np.exp(x)]), np.hstack([u, np.cbrt(u)])
+    before, after, v = (a - a.mean(axis=2, keepdims=True) for a in (z[..., :-1], z[..., 1:], v[..., :-1]))
+    rank, blocks = {name: i for i, name in enumerate(spec.subsystems)}, {}
+    for name, i in rank.items():
+        sources = [i, *map(rank.get, spec.subsystems[name].neighbors)]
+        regressors = np.vstack([*(before[j] for j in sources), v[i]])
+        gram = regressors @ regressors.T
+        lifted = np.array([0, 0, 1, 1, 1, 1] * len(sources) + [0, 1])
+        gram.flat[:: len(gram) + 1] *= 1 + UNTUNED.ridge + UNTUNED.lift_ridge * lifted
+        blocks[name] = np.linalg.solve(gram, regressors @ after[i].T).T[:, :6]
+    return blocks
 
 
 def predict(model, table) -> np.ndarray:
@@ -74,13 +93,15 @@ class WholePlant:
         return np.hstack([x, np.cbrt(x), np.exp(x), u, np.cbrt(u), np.ones((len(x), 1))])
 
 
-def milliseconds(work, repeats: int) -> float:
-    times = []
+def milliseconds(works, repeats: int) -> list[float]:
+    """Each one's median time. They take turns, since a shared host's speed drifts."""
+    times = [[] for _ in works]
     for _ in range(repeats):
-        began = perf_counter()
-        work()
-        times.append(1000 * (perf_counter() - began))
-    return median(times)
+        for work, spent in zip(works, times, strict=True):
+            began = perf_counter()
+            work()
+            spent.append(1000 * (perf_counter() - began))
+    return list(map(median, times))
 
 
 def compare(units: int, repeats: int, targets: bool) -> Iterator[Figure]:
@@ -88,9 +109,11 @@ def compare(units: int, repeats: int, targets: bool) -> Iterator[Figure]:
     spec = parse_spec({**simulator.document, "identification": FIXED})
     train, validate, _ = simulator.datasets()
     model = identify_in_process(spec, train)
+    plain = fit_plainly(spec, train)
     for name, part in fit_alone(spec, train).items():
         whole = model.subsystems[name].dynamics
         check_agreement("the fit alone", part.transition[name], whole.transition[name], 1e-9)
+        check_agreement("the plain fit", plain[name], whole.transition[name], 1e-6)
 
     peers = {alpha: WholePlant(spec, train, alpha) for alpha in ALPHAS}
     truth = peers[1.0].scaled(validate)[0][1:]
@@ -100,11 +123,11 @@ def compare(units: int, repeats: int, targets: bool) -> Iterator[Figure]:
     alpha = min(errors, key=errors.get)
     error = float(np.sqrt(np.mean((predict(model, validate) - truth) ** 2)))
 
-    theirs = milliseconds(lambda: WholePlant(spec, train, alpha), repeats)
-    ours = milliseconds(lambda: fit_alone(spec, train), repeats)
-    everything = milliseconds(lambda: identify_in_process(spec, train), min(repeats, 3))
+    works = (partial(WholePlant, alpha=alpha), fit_alone, fit_plainly, identify_in_process)
+    theirs, ours, floor, everything = milliseconds([partial(work, spec, train) for work in works], repeats)
     yield Figure(f"Chain of {units}, all agents' fits: pykoop", "ms", ours, theirs, 5 if targets else None)
     yield Figure("  one agent's share", "ms", ours / units, theirs)
+    yield Figure("  plain numpy, without checks or folds", "ms", floor, theirs)
     yield Figure("  with Q, R and the stability check", "ms", everything, theirs)
     yield Figure("  held-out one-step RMSE", "", error, errors[alpha], 1, details={"alpha": alpha})
 

@@ -66,7 +66,7 @@ def measure(work: Path, short: bool) -> Iterator[Figure]:
     for plant in [Plant(work, "cstr"), Plant(work, "soil")][: 1 if short else None]:
         seconds = median(start_seconds(plant) for _ in repeats)
         yield Figure(f"An agent's start, {plant.kind}", "s", seconds, at_most=0.5)
-    plant = chain(work, 5 if short else 32)
+    plant = chain(work, 5 if short else 128)
     agent, coordinator = idle_shares(plant, 1 if short else 5)
     yield Figure("An idle agent", "% CPU", agent)
     yield Figure(f"The idle coordinator of {plant.units} agents", "% CPU", coordinator)

@@ -36,11 +36,16 @@ def costs(plant: Plant, samples: int) -> dict[str, float]:
 
 
 def measure(work: Path, short: bool) -> Iterator[Figure]:
-    sizes, samples = ((5, 6), 100) if short else ((8, 32, 128), 2000)
-    found = {n: costs(chain(work, n), samples) for n in sizes}
+    sizes, samples, rounds = ((5, 6), 100, 1) if short else ((8, 32, 128), 2000, 3)
+    plants = {n: chain(work, n) for n in sizes}
+    # The sizes take turns, since a shared host's speed drifts.
+    runs = [{n: costs(plant, samples) for n, plant in plants.items()} for _ in range(rounds)]
+    found = {n: {key: median(run[n][key] for run in runs) for key in runs[0][n]} for n in sizes}
     for units in sizes[1:]:
         for key, (title, unit) in COSTS.items():
             name, details = f"Chain of {units}, an agent's {title}: of {sizes[0]}", {}
             if key == "cpu_us_per_sample":
-                details = {n: found[n] for n in (sizes[0], units)}
+                details = {
+                    n: {**found[n], "runs_us": [run[n][key] for run in runs]} for n in (sizes[0], units)
+                }
             yield Figure(name, unit, found[units][key], found[sizes[0]][key], at_most=1.5, details=details)
