@@ -6,7 +6,8 @@ Nothing is encoded, checked, computed or written. Each process blocks on the one
 import multiprocessing
 from collections import Counter
 from dataclasses import dataclass
-from time import perf_counter
+from time import perf_counter, process_time
+from typing import NamedTuple
 
 import zmq
 
@@ -26,6 +27,14 @@ class Traffic:
     """Samples that the plant may be ahead."""
     credit: int
     """Rows after which the coordinator lets it go on."""
+
+
+class Cost(NamedTuple):
+    """Seconds a sample."""
+
+    wall: float
+    cpu: list[float]
+    """Of each agent."""
 
 
 def _socket(context, kind):
@@ -58,6 +67,7 @@ def _agent(pipe, traffic: Traffic, samples: int, index: int) -> None:
     publisher, subscriber, control = _join(context, pipe, index, [-1, *peers], listeners)
     result, arrived, readings = bytes(traffic.results[index]), Counter(), 0
     payloads = [b"*" + bytes([turn]) + bytes(traffic.payloads[index] - 2) for turn in range(256)]
+    began = process_time()
     for number in range(samples):
         turn, sent = number % 256, False
         while not (sent and arrived[turn] == len(peers)):
@@ -70,6 +80,7 @@ def _agent(pipe, traffic: Traffic, samples: int, index: int) -> None:
                 readings += 1
         arrived[turn] = 0
         control.send(result)
+    pipe.send((process_time() - began) / samples)
     context.destroy()
 
 
@@ -87,7 +98,7 @@ def _plant(pipe, traffic: Traffic, samples: int) -> None:
     context.destroy()
 
 
-def seconds_a_sample(traffic: Traffic, samples: int) -> float:
+def run_relay(traffic: Traffic, samples: int) -> Cost:
     """This process is the coordinator."""
     spawn, agents = multiprocessing.get_context("spawn"), len(traffic.peers)
     jobs = [*((_agent, (traffic, samples, index)) for index in range(agents)), (_plant, (traffic, samples))]
@@ -117,6 +128,7 @@ def seconds_a_sample(traffic: Traffic, samples: int) -> float:
             if (rows := min(received.values())) >= credited + traffic.credit:
                 router.send_multipart((b"member -1", b"%d" % (credited := rows)))
         elapsed = perf_counter() - began
+    cpu = [ours.recv() for ours, _ in pipes[:agents]]
     for member in members:
         member.join(_PATIENCE)
-    return elapsed / samples
+    return Cost(elapsed / samples, cpu)

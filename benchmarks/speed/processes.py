@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
+from koopmesh.launch.supervisor import as_batch_job
 from koopmesh.protocol.plan import plan_agents
 
+from .bare import run_relay
 from .figures import Figure
 from .plants import Plant, chain, koopmesh, read_summary
+from .relay import traffic_of
 
 COSTS = {
     "cpu_us_per_sample": ("CPU a sample", "µs"),
@@ -25,7 +28,11 @@ def costs(plant: Plant, samples: int) -> dict[str, float]:
         raise RuntimeError(f"the chain of {plant.units} was not estimated")
     most = max(len(agent.peers) for agent in plan)
     inner = [summary["agents"][agent.name] for agent in plan if len(agent.peers) == most]
+    with as_batch_job():
+        bare = run_relay(traffic_of(plant.model), samples // 4).cpu
     return {
+        "bare_cpu_us": 1e6
+        * median(cpu for cpu, agent in zip(bare, plan, strict=True) if len(agent.peers) == most),
         **{key: median(agent[key] for agent in inner) for key in COSTS},
         "step_us": median(agent["step_us"]["p50"] for agent in inner),
         "peers": most,
@@ -49,3 +56,7 @@ def measure(work: Path, short: bool) -> Iterator[Figure]:
                     n: {**found[n], "runs_us": [run[n][key] for run in runs]} for n in (sizes[0], units)
                 }
             yield Figure(name, unit, found[units][key], found[sizes[0]][key], at_most=1.5, details=details)
+        bare = [found[n]["bare_cpu_us"] for n in (units, sizes[0])]
+        yield Figure(
+            "  a bare relay's agent: growth in CPU a sample", "times", bare[0] / bare[1], details={"us": bare}
+        )

@@ -16,7 +16,7 @@ from koopmesh.protocol.codec import Codec
 from koopmesh.protocol.lanes import frame_of, head_of
 from koopmesh.protocol.messages import PLANT, Payload, Readings, Result, Tick, agent_role
 
-from .bare import Traffic, seconds_a_sample
+from .bare import Traffic, run_relay
 from .figures import Figure, check_agreement
 from .plants import Plant, koopmesh, read_summary
 from .windows import replay
@@ -58,9 +58,9 @@ def compare(plant: Plant, samples: int, repeats: int) -> Iterator[Figure]:
     for _ in range(repeats):
         koopmesh("estimate", plant.model_folder, data, "--out", run)
         ours.append(1e6 * (summary := read_summary(run))["wall_s"] / samples)
-        theirs.append(1e6 * seconds_a_sample(traffic, samples))
+        theirs.append(1e6 * run_relay(traffic, samples).wall)
         with as_batch_job():
-            batched.append(1e6 * seconds_a_sample(traffic, samples))
+            batched.append(1e6 * run_relay(traffic, samples).wall)
     written = pd.read_csv(run / "estimates.csv", low_memory=False)[list(model.spec.states)]
     expected = replay(model, table[list(model.spec.online)].to_numpy()).estimates
     details = {
@@ -82,4 +82,4 @@ def compare(plant: Plant, samples: int, repeats: int) -> Iterator[Figure]:
 
 def measure(work: Path, short: bool) -> Iterator[Figure]:
     for kind, samples in (("cstr", 5_000), ("soil", 4_800)):
-        yield from compare(Plant(work, kind), *((300, 1) if short else (samples, 3)))
+        yield from compare(Plant(work, kind), *((300, 1) if short else (samples, 5)))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from speed.bare import seconds_a_sample
+from speed.bare import run_relay
 from speed.figures import Disagreement, Figure, check_agreement
 from speed.relay import traffic_of
 from speed.window_qp import Condensed, Daqp, Osqp, Staged, States, solve_windows
@@ -36,7 +36,8 @@ def test_every_form_of_the_window_qp_has_the_same_optimum(bounded, form, solver)
 def test_the_bare_relay_carries_a_plants_traffic_to_the_end():
     traffic = traffic_of(random_plant(np.random.default_rng(0), count=3).model())
     assert traffic.peers == [[1, 2], [0, 2], [0, 1]]
-    assert seconds_a_sample(traffic, 300) > 0
+    wall, cpu = run_relay(traffic, 300)
+    assert wall > 0 and len(cpu) == 3 and min(cpu) > 0
 
 
 def test_a_miss_is_called_a_miss():
