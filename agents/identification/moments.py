@@ -6,7 +6,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats, Ints
 
-CHUNK = 2000
+CHUNK = 1000
 LEAST_HELD_IN = 10
 
 
