@@ -122,8 +122,10 @@ class Schedule:
 
     def _pattern_of(self, history: History) -> bytes:
         doubts = history.since(self.steps).take(self.rows.problem.doubts)
-        # The length tells windows apart even where there are no sensors.
-        return doubts.astype(np.bool_).tobytes() or bytes(self.steps + 1)
+        if doubts.tobytes() == bytes(doubts.nbytes):
+            # The length tells windows apart even where there are no sensors.
+            return bytes(len(doubts) or self.steps + 1)
+        return doubts.astype(np.bool_).tobytes()
 
     def _prepare(self, pattern: bytes) -> Prepared:
         problem = self.rows.problem
