@@ -77,14 +77,18 @@ class Search:
         return sorted(self._scores, key=self._cost)
 
     def close_seconds(self) -> list[Settings]:
-        """Up to two candidates that have the best one's lifts and nearly its score."""
-        ranked = sorted(self._scores, key=self._cost)
-        return [
-            other
-            for other in ranked[1:3]
-            if other.lift_level == ranked[0].lift_level
-            and self._cost(other) < self._cost(ranked[0]) + 3 * WORTH_WIDENING
-        ]
+        """Up to two candidates that have the best one's lifts and nearly its score.
+
+        The very next are as a rule its twins, with other delays or a ridge too small to matter.
+        """
+        best, distinct = self._best(), dict[tuple[float, ...], Settings]()
+        for other in sorted(self._scores, key=self._cost):
+            if (
+                other.lift_level == best.lift_level
+                and self._cost(other) < self._cost(best) + 3 * WORTH_WIDENING
+            ):
+                distinct.setdefault((other.lift_ridge, other.hidden_ridge, other.noise_factor), other)
+        return list(distinct.values())[1:3]
 
     def can_widen(self, overlap: int) -> Program[bool]:
         spec, name = self.record.spec, self.record.name

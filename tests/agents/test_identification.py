@@ -11,6 +11,9 @@ from koopmesh.agents.estimation.system import assemble
 from koopmesh.agents.identification import identify_subsystem
 from koopmesh.agents.identification.cleaning import _compact, _wild, drop_wild_values
 from koopmesh.agents.identification.moments import Moments
+from koopmesh.agents.identification.record import Record
+from koopmesh.agents.identification.search import Search
+from koopmesh.agents.identification.settings import Settings
 from koopmesh.launch.api import Model
 from koopmesh.launch.inprocess import identify_in_process
 from koopmesh.protocol.errors import DataError
@@ -266,6 +269,19 @@ def test_in_a_large_plant_only_the_subsystems_at_fault_are_regularised(rng):
     )
     assert (ridges[ring] > 1e-6).any() and (ridges[5:] == 1e-6).all()
     np.testing.assert_allclose(transition(model)[5:], a[5:], atol=0.003)
+
+
+def test_the_runners_up_are_neither_twins_of_the_best_nor_far_behind(rng):
+    plant = random_plant(rng)
+    spec, table = parse_spec(plant.document()), plant.table(*plant.simulate(rng, 60))
+    search = Search(Record(spec, "s0", table.select(spec.subsystems["s0"].columns), table.steps))
+    noisier, twin, lifted = (
+        Settings(noise_factor=10),
+        Settings(ridge=1e-8),
+        Settings(lift_level=1, lift_ridge=1),
+    )
+    search._scores = {Settings(): -5, twin: -4.99, lifted: -4.9, noisier: -4.8, Settings(hidden_ridge=1): -4}
+    assert search.close_seconds() == [noisier]
 
 
 def test_too_few_rows_and_an_empty_column_are_refused(rng):
