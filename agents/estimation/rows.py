@@ -92,8 +92,9 @@ class Rows:
             sensors.append(ahead.start + part.states.size + np.arange(len(part.sensors.low)))
         self.states: Ints = np.concatenate(states)
         """The model's own value of each reported state."""
-        wanted = stack(groups)
         # A process's peak memory is reached here.
+        window.shrink()
+        wanted = stack(groups)
         del groups
         self.problem = Problem(window, wanted, np.concatenate(states + sensors), self.bounded)
 

@@ -39,8 +39,9 @@ class Window:
         sizes = {key: len(index) for key, index in gathered.items()}
         self._columns = spans({**sizes, "start": size, "noise": size * steps})
         self.width = self._columns["noise"].stop
-        self.states = [self._unit("prior", 0, size) + self._unit("start", 0, size)]
+        self.states = [self._unit("prior", 0, size)]
         """z(0)…z(N)."""
+        self.states[0][:, self._columns["start"]] = np.eye(size)
         for t in range(steps):
             state = self._advance(self.states[t], slice(None), t)
             state[:, self._part("drive", t, system.input_gain.shape[1])] += system.input_gain
@@ -66,14 +67,16 @@ class Window:
         output[:, 0] += self.system.output_offset[sensors]
         return np.vstack([state, output])
 
+    @cached_property
     def residuals(self) -> Floats:
         """y − C z − d for every sample, oldest first."""
         predicted = np.vstack([self.outputs(t) for t in range(self.steps + 1)])
         return self._unit("readings", 0, len(predicted)) - predicted
 
-    def known(self, rows: Floats) -> Floats:
-        """The coefficients on the data."""
-        return np.ascontiguousarray(rows[:, : len(self.gather)])
+    def shrink(self) -> None:
+        """Let go of the states, which are most of its size. A `Problem` can still be made of it."""
+        _ = self.residuals
+        self.states.clear()
 
     def start(self, rows: Floats) -> Floats:
         """The coefficients on δ."""
@@ -107,10 +110,10 @@ class Problem:
     """
 
     def __init__(self, window: Window, wanted: Floats, tracked: Ints, bounded: slice) -> None:
-        residuals = window.residuals()
+        residuals = window.residuals
         self.gather, self.doubts, self.tracked, self.bounded = window.gather, window.doubts, tracked, bounded
         self.size = len(wanted)
-        self.free = np.vstack([window.known(wanted), window.known(residuals)])
+        self.free = np.vstack([rows[:, : len(window.gather)] for rows in (wanted, residuals)])
         """Maps the data to the wanted rows and the residuals, with all unknowns at zero."""
         self.wanted_start, self.sensed_start = window.start(wanted), -window.start(residuals)
         self.sensor_noise = np.kron(np.eye(window.steps + 1), window.system.sensor_noise)
