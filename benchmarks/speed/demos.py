@@ -10,7 +10,13 @@ from .figures import Figure
 from .plants import read_summary
 from .watch import children, peak_megabytes, running
 
-DEMOS = {"cstr": ("cstr", 15), "soil": ("soil", 90), "irregular": ("soil --irrigation irregular", 90)}
+DEMOS = {
+    "cstr": ("cstr", 15),
+    "soil": ("soil", 90),
+    "irregular": ("soil --irrigation irregular", 90),
+    "soil-seed1": ("soil --seed 1", 90),
+    "irregular-seed1": ("soil --seed 1 --irrigation irregular", 90),
+}
 """By folder: the arguments, and the seconds allowed."""
 
 
