@@ -4,7 +4,8 @@ Rows come out in order, once each. A row needs its tick, and from each agent a r
 In lockstep that is all. In a paced run an agent is given up on, for that row:
 - `GRACE_SECONDS` after its deadline, if nothing suggests that it has the sample;
 - `HOLD_SECONDS` after it, if the agent says that it has the sample, or if its neighbours have heard from it,
-  which means that only its link to the coordinator is down.
+  which means that only its link to the coordinator is down. The same goes while the plant is silent too,
+  since the outage may then be the coordinator's own.
 """
 
 import math
@@ -20,6 +21,8 @@ HOLD_SECONDS = 30.0
 REJOIN_SECONDS = 6.0
 """After an outage of the coordinator's, the time that members have to find it again."""
 
+_PLANT_SILENCE = 1.5
+"""The plant speaks every second, so after this long the outage may be the coordinator's own."""
 _WINDOW = 512
 _QUEUED_IN_ALL = 2**18
 
@@ -119,8 +122,7 @@ class Merger:
             yield Row(tick, [self._pop(feed, number) for feed in feeds])
 
     def _hear(self, feed: _Feed, now: float) -> None:
-        # The plant speaks every second. If it has not, the outage may be the coordinator's own.
-        if feed is self._plant and now - feed.heard > GRACE_SECONDS:
+        if feed is self._plant and now - feed.heard > _PLANT_SILENCE:
             self._rejoining_until = now + REJOIN_SECONDS
         feed.heard = now
 
@@ -143,6 +145,8 @@ class Merger:
             return True
         if overdue > HOLD_SECONDS:
             return False
+        if now - self._plant.heard > _PLANT_SILENCE:
+            return True
         if now < self._rejoining_until and feed.heard < self._rejoining_until - REJOIN_SECONDS:
             return True
         if feed.taken >= number and now - feed.heard < GRACE_SECONDS:

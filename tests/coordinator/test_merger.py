@@ -46,8 +46,19 @@ def merger():
 
 def test_an_agent_that_nobody_hears_is_absent_after_the_grace(merger):
     merger.take_result("agent a", result(0, missed=("b",)), 0.5)
+    for now in (1.0, 2.0):
+        merger.acknowledge(PLANT, ORDERS, heartbeat(Backlog()), now)
     assert present(merger, DEADLINE + GRACE_SECONDS - 0.01) == []
     assert present(merger, DEADLINE + GRACE_SECONDS) == [(0, [True, False])]
+
+
+def test_a_coordinator_cut_off_between_a_tick_and_its_results_loses_none(merger):
+    assert present(merger, DEADLINE + GRACE_SECONDS) == present(merger, 10.0) == []
+    merger.acknowledge(PLANT, ORDERS, heartbeat(Backlog()), 10.0)
+    assert present(merger, 11.0) == []
+    for role in ("agent a", "agent b"):
+        merger.take_result(role, result(0), 11.0)
+    assert present(merger, 11.0) == [(0, [True, True])]
 
 
 def test_an_agent_that_its_neighbour_hears_is_waited_for_but_not_for_ever(merger):
