@@ -20,7 +20,7 @@ _SAMPLES_PER_TURN = 64
 
 class EstimatingAgent(Member):
     broadcasts = True
-    # Where processes outnumber cores a sample is slow, and a shorter one would send its results one by one.
+    # Long enough for results to leave in batches, even where many processes share a core.
     lockstep_sprint = 1.0
 
     def __init__(

@@ -62,7 +62,7 @@ def write_json(path: Path, document: object) -> None:
 
 
 def write_status(folder: Path, status: object) -> None:
-    """As `write_json`, whose encoder would take most of a large plant's idle coordinator."""
+    """As `write_json`, whose encoder is too slow for a large plant's status twice a second."""
     write_bytes(folder / STATUS, orjson.dumps(status, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE))
 
 

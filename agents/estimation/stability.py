@@ -44,9 +44,9 @@ def holds_unstable_mode(estimator: WindowEstimator, partners: tuple[str, ...], r
     vector, sizes = (yield from _random_error(estimator, partners)), []
     # The largest of several looks, since an oscillating error passes through zero.
     for _ in range(GROWTH_SAMPLES // 8):
-        vector = yield from _evolve(estimator, partners, vector, 8)
+        vector = (yield from _evolve(estimator, partners, vector, 8)).clip(-1e100, 1e100)
         sizes.append(np.abs(vector).max())
-    _, _, earlier, later = np.nan_to_num(sizes, nan=np.inf).reshape(4, -1).max(axis=1).tolist()
+    _, _, earlier, later = np.reshape(sizes, (4, -1)).max(axis=1).tolist()
     growing = later >= earlier * rate ** (GROWTH_SAMPLES // 4) and later > 0
     heard = yield Exchange(partners, {"size": np.array([later])})
     peak = growing and all(later >= arrays["size"][0] for arrays in heard.values())
