@@ -129,12 +129,11 @@ class Snapshots:
     def _transitions(self, rows: Ints) -> Floats:
         """[z_j(k-1) of every source, the drive, z(k)], with a blank row where there is no transition."""
         folds, before = self.record.folds, np.maximum(rows - 1, 0)
-        first = folds.episode_start.take(rows)
         parts = [(lifted, before) for lifted in self.sources.values()]
-        parts += [(self.inputs, np.maximum(rows - lag, first)) for lag in range(self._lags + 1)]
+        parts += [(self.inputs, lagged) for lagged in folds.lagged(rows, self._lags).T]
         # Column by column, as the history is stored.
         table = np.concatenate([part.T.take(at, axis=1) for part, at in (*parts, (self.lifted, rows))]).T
-        table[np.flatnonzero((first == rows) | ~self.record.inputs_known.take(before))] = np.nan
+        table[np.flatnonzero(folds.starts.take(rows) | ~self.record.inputs_known.take(before))] = np.nan
         return table
 
     def _readings(self, row: int, rows: Ints) -> Floats:
