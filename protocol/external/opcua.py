@@ -24,6 +24,10 @@ NUMBERS = frozenset(ua.VariantType(number) for number in range(1, 12))
 BATCH = 500
 """Nodes a request. Servers set limits."""
 
+_CLOSING_SECONDS = 5.0
+_CANCEL_AGAIN_SECONDS = RETRY_SECONDS / 2
+"""Time enough to sign off, and too little to connect again."""
+
 _POLICIES = (
     security_policies.SecurityPolicyAes256Sha256RsaPss,
     security_policies.SecurityPolicyBasic256Sha256,
@@ -56,8 +60,13 @@ class Background:
 
     def close(self) -> None:
         with suppress(RuntimeError):
-            self._loop.call_soon_threadsafe(self._task.cancel)
-        self._thread.join(2.0)
+            self._loop.call_soon_threadsafe(self._cancel)
+        self._thread.join(_CLOSING_SECONDS)
+
+    def _cancel(self) -> None:
+        # asyncua, and `wait_for` before Python 3.12, can swallow a cancellation.
+        if self._task.cancel():
+            self._loop.call_later(_CANCEL_AGAIN_SECONDS, self._cancel)
 
     def _run(self) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop), suppress(asyncio.CancelledError):

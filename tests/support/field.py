@@ -133,7 +133,8 @@ class PlantServer:
         self.url = f"opc.tcp://127.0.0.1:{free_port()}"
         self._names, self._certificate, self._writable = [*names, *writable], certificate, writable
         self._loop = asyncio.new_event_loop()
-        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
 
     def __enter__(self):
         self.start()
@@ -141,7 +142,9 @@ class PlantServer:
 
     def __exit__(self, *error):
         self.stop()
+        self._call(self._loop.shutdown_default_executor())
         self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join(PATIENCE)
 
     def start(self):
         self._call(self._start())
