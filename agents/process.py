@@ -60,7 +60,8 @@ class EstimatingAgent(Member):
             if self._checkpoint and now >= self._checkpoint_due:
                 self._checkpoint.save(stepper)
                 self._checkpoint_due = now + CHECKPOINT_SECONDS
-            if len(self._results) == _SAMPLES_PER_TURN:
+            # In a paced run a result leaves before the next sample begins, so a kill loses as few as it can.
+            if orders.period or len(self._results) == _SAMPLES_PER_TURN:
                 return now
         self.expecting = stepper.awaited
         return stepper.wake
