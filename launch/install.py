@@ -27,9 +27,12 @@ def install(root: Path, wanted: str, extra: str) -> None:
         subprocess.run([sys.executable, "-m", "venv", *clear, venv], check=True)
         home.write_text(str(root))
     pip = [str(python), "-I", "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-    subprocess.run([*pip, "--editable", f".[{extra}]" if extra else "."], check=True, cwd=root)
-    # pip compiles nothing of an editable install. Under PYTHONDONTWRITEBYTECODE every process would.
-    subprocess.run([python, "-I", "-m", "compileall", "-qq", *_FOLDERS], check=False, cwd=root)
+    project = f".[{extra}]" if extra else "."
+    subprocess.run([*pip, "--no-compile", "--editable", project], check=True, cwd=root)
+    # pip would compile on one core, the libraries' own tests too, and nothing of an editable install.
+    # Under PYTHONDONTWRITEBYTECODE, what is not compiled here is compiled by every process.
+    compiler = [str(python), "-I", "-m", "compileall", "-qq", "-j0", "-x", "site-packages/.*/tests/"]
+    subprocess.run([*compiler, venv / "lib", *_FOLDERS], check=False, cwd=root)
     for path in stamps:
         path.write_text(wanted)
 
