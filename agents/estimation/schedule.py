@@ -56,8 +56,8 @@ class Schedule:
         self.rows, self.steps = make_rows(horizon), horizon
         self.slid = True
         """The window no longer begins at a start."""
-        self._kept = {horizon: self.rows}
-        self._built_ahead: dict[int, Rows] = {}
+        self._windows = {horizon: self.rows}
+        """By their transitions. Large ones that are short of the horizon are let go when they are used."""
         self._keep_short = horizon * self.rows.problem.free.nbytes < 500_000
         # Coordinates that a method takes as exact have no covariance to update.
         self._exact_for = EXACT_FOR[int(np.count_nonzero(initial.diagonal())) > SMALL]
@@ -74,7 +74,7 @@ class Schedule:
     def build_ahead(self) -> None:
         """Make the windows that a start grows through now, so that the first samples do not wait for them."""
         if self._horizon * self.rows.problem.free.nbytes < MOST_BYTES:
-            self._built_ahead = {steps: self._make_rows(steps) for steps in range(self._horizon)}
+            self._windows |= {steps: self._make_rows(steps) for steps in range(self._horizon)}
 
     def restart(self) -> None:
         self._resize(0)
@@ -115,10 +115,9 @@ class Schedule:
         self.prepared, self.slid, self._pattern = None, False, self._pattern_of(history)
 
     def _resize(self, steps: int) -> None:
-        rows = self._kept.get(steps) or self._built_ahead.pop(steps, None)
-        self.rows, self.steps = rows or self._make_rows(steps), steps
-        if self._keep_short:
-            self._kept[steps] = self.rows
+        self.rows, self.steps = self._windows.pop(steps, None) or self._make_rows(steps), steps
+        if self._keep_short or steps == self._horizon:
+            self._windows[steps] = self.rows
 
     def _pattern_of(self, history: History) -> bytes:
         doubts = history.since(self.steps).take(self.rows.problem.doubts)
@@ -132,7 +131,7 @@ class Schedule:
         present = ~np.frombuffer(pattern, dtype=np.bool_)[: len(problem.doubts)].reshape(self.steps + 1, -1)
         gain = Gain(problem, self._arrival.covariance, (present & self._sensed).ravel())
         prepared = Prepared(self.rows, gain, present, self._solver, self._arrivals.spend)
-        if self.steps in self._kept:
+        if self.steps in self._windows:
             self._arrivals.spend(2 * gain.matrix.nbytes)
             self._arrival.entries[pattern] = prepared
         return prepared
