@@ -11,7 +11,7 @@ from ...protocol.plan import assign
 from ..collective import Exchange, Program, Progress
 from ..estimation import make_estimator
 from ..estimation.base import WindowEstimator
-from ..estimation.stability import holds_unstable_mode, spectral_radius, trade
+from ..estimation.stability import trade
 from .fitting import Snapshots, others
 from .sharing import share
 
@@ -46,19 +46,6 @@ def bare_model(snapshots: Snapshots, dynamics: Dynamics, overlap: int) -> Subsys
     )
 
 
-def error_radius(snapshots: Snapshots, dynamics: Dynamics, overlap: int) -> Program[float]:
-    estimator, partners = yield from _estimator(snapshots, dynamics, overlap, unforced=True)
-    return (yield from spectral_radius(estimator, partners))
-
-
-def suspected(snapshots: Snapshots, part: SubsystemModel) -> Program[bool]:
-    """Whether this subsystem has a part in making the error dynamics unstable."""
-    estimator, partners = yield from _estimator(snapshots, part.dynamics, part.overlap, unforced=True)
-    # A mode that is only just unstable may still be hidden among those that fade.
-    rate = 1 - min(abs(part.spectral_radius - 1), 0.003)
-    return (yield from holds_unstable_mode(estimator, partners, rate))
-
-
 def run_trial(snapshots: Snapshots, models: Sequence[Dynamics], overlap: int) -> Program[Trial]:
     """Each block is estimated from a cold start by the model that was fitted without it."""
     record, folds = snapshots.record, snapshots.record.folds
@@ -68,7 +55,7 @@ def run_trial(snapshots: Snapshots, models: Sequence[Dynamics], overlap: int) ->
     steady = []
     for fold, dynamics in enumerate(models):
         yield Progress("validating", 0.75 + 0.2 * fold / len(models))
-        estimator, partners = yield from _estimator(snapshots, dynamics, overlap)
+        estimator, partners = yield from local_estimator(snapshots, dynamics, overlap)
         steady.append(estimator.schedule.steady_variance)
         screens = estimator.intakes[0].sensors
         for k, (row, restart) in enumerate(
@@ -117,7 +104,7 @@ def _step_noise(models: Sequence[Dynamics], name: str, state: int) -> Floats:
     return np.array([[model.process_noise[name][state, state]] for model in models])
 
 
-def _estimator(
+def local_estimator(
     snapshots: Snapshots, dynamics: Dynamics, overlap: int, unforced: bool = False
 ) -> Program[tuple[WindowEstimator, tuple[str, ...]]]:
     """The agent's default estimator, on a model that holds only its peers, and whom to exchange with."""
