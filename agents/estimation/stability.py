@@ -6,6 +6,7 @@ own part of the basis, so the work grows in step with the plant.
 """
 
 import zlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,22 @@ from ..collective import Exchange, Program, Total
 from .base import WindowEstimator
 from .seam import Estimate
 
-POWERS = (8, 64, 256)
-"""Samples a Krylov step: for a first look, and for closer ones while the radius may lie on either side of 1.
 
-A power pulls slow modes apart, which a short basis then resolves. It also shrinks an error in the result.
-"""
-BASIS = 30
+class Look(NamedTuple):
+    """One run of Arnoldi's method."""
+
+    power: int
+    """Samples a Krylov step. A power damps the fast modes, which leaves the basis to the slow ones."""
+    basis: int
+
+
+LOOKS = (Look(8, 30), Look(32, 150), Look(256, 80))
+"""Each follows if the one before cannot tell on which side of 1 the radius lies."""
+RISK = 1e-4
+"""The chance that may remain of having missed a mode that does not fade."""
 GROWTH_SAMPLES = 256
+_STRIDE = 10
+"""Krylov steps between tests, each of which is a small eigenproblem."""
 
 
 def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Program[float]:
@@ -28,10 +38,9 @@ def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Pr
     if (yield Total(np.array([0.0 if estimator.schedule.detectable else 1.0])))[0]:
         return np.inf
     vector = yield from _random_error(estimator, partners)
-    for power in POWERS:
-        radius, doubt, vector = yield from _arnoldi(estimator, partners, vector, power)
-        # An unconverged value tends to overshoot, so after a closer look one well below 1 stands.
-        if abs(radius - 1) > 3 * doubt or (power > POWERS[0] and radius < 1 - 1e-4):
+    for look in LOOKS:
+        radius, settled = yield from _arnoldi(estimator, partners, vector, look)
+        if settled:
             break
     return radius
 
@@ -63,37 +72,53 @@ def _random_error(estimator: WindowEstimator, partners: tuple[str, ...]) -> Prog
 
 
 def _arnoldi(
-    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, power: int
-) -> Program[tuple[float, float, Floats]]:
-    """The radius, how far off its residual says that it may be, and the vector after all the steps."""
-    basis, projection = np.zeros((BASIS + 1, len(vector))), np.zeros((BASIS + 1, BASIS))
-    norm, size = (yield from _norm(vector)), 0
-    while size < BASIS and 1e-9 * np.abs(projection).max() < norm < np.inf:
-        basis[size], size = vector / norm, size + 1
-        vector = yield from _evolve(estimator, partners, basis[size - 1], power)
+    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, look: Look
+) -> Program[tuple[float, bool]]:
+    """The radius, and whether it is settled on which side of 1 that lies."""
+    basis, projection = np.zeros((look.basis, len(vector))), np.zeros((look.basis + 1, look.basis))
+    norm = first_norm = yield from _norm(vector)
+    if not 0 < norm < np.inf:
+        return (0.0 if norm == 0 else np.inf), True
+    for size in range(1, look.basis + 1):
+        basis[size - 1] = vector / norm
+        vector = yield from _evolve(estimator, partners, basis[size - 1], look.power)
         for _ in range(2):
             overlaps = yield Total(basis[:size] @ vector)
             vector = vector - overlaps @ basis[:size]
             projection[:size, size - 1] += overlaps
         norm = projection[size, size - 1] = yield from _norm(vector)
-        # A mode that clearly grows stands out early.
-        if size == BASIS // 3 and 0 < norm < np.inf:
-            radius, doubt = _ritz(projection[:size, :size], norm, power)
-            if radius > 1 and doubt < 1e-6:
-                return radius, 0.0, vector
-    if not (size and norm < np.inf):
-        return (0.0 if norm == 0 else np.inf), 0.0, vector
-    radius, doubt = _ritz(projection[:size, :size], norm, power)
-    scaled = projection[:size, :size] / max(radius**power, 1e-300)
-    return radius, doubt, np.linalg.matrix_power(scaled, size - 1)[:, 0] @ basis[:size]
+        if not norm < np.inf:
+            return np.inf, True
+        hessenberg = projection[: size + 1, :size]
+        exhausted = norm <= 1e-9 * np.abs(hessenberg).max()
+        if exhausted or size % _STRIDE == 0:
+            radius, settled = _verdict(hessenberg, first_norm, look.power)
+            if exhausted or settled:
+                return radius, True
+    return radius, False
 
 
-def _ritz(projection: Floats, residual: float, power: int) -> tuple[float, float]:
-    values, vectors = np.linalg.eig(projection)
-    top = int(np.argmax(np.abs(values)))
+def _verdict(hessenberg: Floats, first_norm: float, power: int) -> tuple[float, bool]:
+    """The radius, and whether it is settled.
+
+    Above 1, a small residual settles it. Below 1 that says nothing of a mode that the basis has yet to find.
+    But with p the polynomial whose roots are the Ritz values, ‖p(M) v‖ = ‖v‖ Π h(j+1, j). So the share of v
+    in a mode with |λ| ≥ 1 is at most that over min |p| on the unit circle. The share began as a standard
+    normal number and has not shrunk, so this bound is also about the chance that there is such a mode.
+    """
+    values, vectors = np.linalg.eig(hessenberg[:-1])
+    top, norms = int(np.argmax(np.abs(values))), hessenberg.diagonal(-1)
     largest = max(float(np.abs(values[top])), 1e-300)
-    radius = largest ** (1 / power)
-    return radius, radius * residual * float(np.abs(vectors[-1, top])) / (largest * power)
+    radius, doubt = largest ** (1 / power), norms[-1] * np.abs(vectors[-1, top]) / (largest * power)
+    # A shorter basis may well settle it, but would leave the figure itself rough.
+    if len(values) < LOOKS[0].basis:
+        return radius, bool(radius > 1 and doubt < 1e-6)
+    if radius >= 1:
+        return radius, bool(10 * doubt < max(radius - 1, 1e-6))
+    circle = np.exp(1j * np.concatenate([np.angle(values), np.linspace(0, np.pi, 64)]))
+    with np.errstate(divide="ignore"):
+        least = np.log(np.abs(circle[:, None] - values)).sum(axis=1).min()
+        return radius, bool(np.log(first_norm) + np.log(norms).sum() - least < np.log(RISK))
 
 
 def trade(estimator: WindowEstimator, partners: tuple[str, ...], payload: Floats) -> Program[Estimate]:

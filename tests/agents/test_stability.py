@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import block_diag, solve_discrete_are
 
 from koopmesh.agents.estimation import check_stability, error_radius
 from koopmesh.agents.estimation.riccati import Riccati
@@ -39,6 +39,19 @@ def test_it_is_the_rate_at_which_a_run_drifts_apart():
     assert error_radius(plant.model(overlap=0)) == pytest.approx(
         (apart[119] / apart[99]) ** (1 / 20), rel=1e-3
     )
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("fastest", [0.03, 3])
+@pytest.mark.parametrize("radius", [0.9999, 1.0001])
+def test_one_mode_is_told_from_a_crowd_near_the_unit_circle(radius, fastest, seed):
+    """No sensor is of any use, so the error follows the plant: 30 slow waves, and one mode of `radius`."""
+    rng = np.random.default_rng(seed)
+    waves = (1 - rng.uniform(3e-4, 3e-3, 30)) * np.exp(1j * rng.uniform(0, fastest, 30))
+    slow = block_diag(*([[w.real, w.imag], [-w.imag, w.real]] for w in waves), radius)
+    plant = random_plant(rng, count=2, size=len(slow))
+    plant = replace(plant, A=np.kron(np.full((2, 2), 0.5), slow), R=1e12 * np.eye(len(plant.R)))
+    assert error_radius(plant.model(overlap=0)) == pytest.approx(radius, abs=2e-5)
 
 
 def test_an_unstable_overlap_is_refused_and_a_wider_one_passes():
