@@ -20,17 +20,15 @@ from .windows import replay
 
 SAMPLES = 100
 UNTUNED = {"tune": False, "assess": False}
-FIXED = {**UNTUNED, "ridge": 1e-3, "lift_ridge": 1e-2}
-"""Both sizes then do the same work. With free ridges, only the long chain has fits to mend."""
 
 
-def whole_job(units: int, identification: dict = FIXED) -> dict[str, float]:
+def whole_job(units: int) -> dict[str, float]:
     """Memory is the growth of the peak, the history included, over that of the loaded libraries."""
     libraries = peak_megabytes(os.getpid())
     simulator = make_simulator("chain", units=units)
     train, _, test = simulator.datasets()
     began = perf_counter()
-    spec = parse_spec({**simulator.document, "identification": identification})
+    spec = parse_spec({**simulator.document, "identification": UNTUNED})
     model = identify_in_process(spec, train)
     identified = perf_counter()
     found = replay(model, test.select(spec.online)[:SAMPLES])
@@ -52,16 +50,13 @@ def measure(work: Path, short: bool) -> Iterator[Figure]:
     # The sizes take turns, since a shared host's speed drifts. A fresh process each keeps their peaks apart.
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         jobs = list(pool.map(whole_job, sizes * rounds))
-        free = list(pool.map(whole_job, sizes, [UNTUNED] * 2))
     small, large = (
         {key: median(job[key] for job in runs) for key in runs[0]}
         | {"runs_s": [job["seconds"] for job in runs]}
         for runs in (jobs[::2], jobs[1::2])
     )
-    if not all(job["spectral_radius"] < 1 and job["rmse_scaled"] < 0.05 for job in (*jobs, *free)):
-        raise RuntimeError(f"a chain was not estimated: {jobs}, {free}")
+    if not all(job["spectral_radius"] < 1 and job["rmse_scaled"] < 0.05 for job in jobs):
+        raise RuntimeError(f"a chain was not estimated: {jobs}")
     name, details = f"Chain of {sizes[1]:,} in one process", dict(zip(sizes, (small, large), strict=True))
     yield Figure(f"{name}, time: of {sizes[0]}", "s", large["seconds"], small["seconds"], None, 12, details)
     yield Figure(f"{name}, memory: of {sizes[0]}", "MB", large["megabytes"], small["megabytes"], at_most=12)
-    seconds = [job["seconds"] for job in reversed(free)]
-    yield Figure("  time with free ridges", "s", *seconds, None, 12, dict(zip(sizes, free, strict=True)))
