@@ -8,4 +8,4 @@ prepare test
 cd "$root"
 export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 # Many tests wait on clocks and sockets, so three workers suit two cores. Pass -n 0 for one.
-exec "$venv/bin/python" -P -m pytest -n 3 --dist loadfile "$@"
+exec "$venv/bin/python" -P -m pytest -n 3 --dist loadfile --no-loadscope-reorder "$@"

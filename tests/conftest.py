@@ -5,6 +5,11 @@ import pytest
 from tqdm import TMonitor
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that no worker is left to finish one alone."""
+    items.sort(key=lambda item: item.path.parent.name != "integration")
+
+
 @pytest.fixture(scope="module", autouse=True)
 def no_thread_is_left_running():
     """A thread that outlives its test disturbs a later one, so the fault is reported where it arises."""

@@ -4,7 +4,9 @@ from support.processes import koopmesh
 
 
 def test_bench_times_every_agent_and_finds_a_rate(tanks):
-    job = koopmesh("bench", tanks.model, "--seconds", 0.02, "--deadline", 30, "--json")
+    job = koopmesh(
+        "bench", tanks.model, "--seconds=0.02", "--deadline=30", "--agents-per-process=3", "--json"
+    )
     found = json.loads(job.stdout)
     assert len(found["agents"]) == 3
     for agent in found["agents"].values():
