@@ -115,7 +115,8 @@ class Schedule:
         self.prepared, self.slid, self._pattern = None, False, self._pattern_of(history)
 
     def _resize(self, steps: int) -> None:
-        self.rows, self.steps = self._windows.pop(steps, None) or self._make_rows(steps), steps
+        rows = self._windows.pop(steps, None)
+        self.rows, self.steps = rows or self._make_rows(steps), steps
         if self._keep_short or steps == self._horizon:
             self._windows[steps] = self.rows
 
