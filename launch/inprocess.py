@@ -60,6 +60,10 @@ class Mesh:
 
     def step(self, sample: Sample) -> list[Estimate]:
         """`sample.values` follows `spec.online`. The estimates follow `plan`."""
+        with _collecting_for(len(self.plan)):
+            return self._step(sample)
+
+    def _step(self, sample: Sample) -> list[Estimate]:
         spent = self.step_ns = [0] * len(self.plan)
         results: list[Any] = []
         for i, estimator in enumerate(self.estimators):
