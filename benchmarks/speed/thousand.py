@@ -46,14 +46,16 @@ def whole_job(units: int) -> dict[str, float]:
 
 
 def measure(work: Path, short: bool) -> Iterator[Figure]:
-    sizes, rounds = ((3, 6), 1) if short else ((100, 1000), 3)
-    # The sizes take turns, since a shared host's speed drifts. A fresh process each keeps their peaks apart.
+    sizes, rounds, repeats = ((3, 6), 1, 1) if short else ((100, 1000), 3, 5)
+    # A shared host's speed drifts, so the sizes take turns, and the short job is repeated.
+    order = [*[sizes[0]] * repeats, sizes[1]] * rounds
+    # A fresh process each keeps their peaks apart.
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        jobs = list(pool.map(whole_job, sizes * rounds))
+        jobs = list(pool.map(whole_job, order))
     small, large = (
         {key: median(job[key] for job in runs) for key in runs[0]}
         | {"runs_s": [job["seconds"] for job in runs]}
-        for runs in (jobs[::2], jobs[1::2])
+        for runs in ([job for job, units in zip(jobs, order, strict=True) if units == size] for size in sizes)
     )
     if not all(job["spectral_radius"] < 1 and job["rmse_scaled"] < 0.05 for job in jobs):
         raise RuntimeError(f"a chain was not estimated: {jobs}")
