@@ -133,7 +133,7 @@ class PlantServer:
         self.url = f"opc.tcp://127.0.0.1:{free_port()}"
         self._names, self._certificate, self._writable = [*names, *writable], certificate, writable
         self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread = threading.Thread(target=self._serve, daemon=True)
         self._thread.start()
 
     def __enter__(self):
@@ -142,7 +142,6 @@ class PlantServer:
 
     def __exit__(self, *error):
         self.stop()
-        self._call(self._loop.shutdown_default_executor())
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join(PATIENCE)
 
@@ -161,6 +160,11 @@ class PlantServer:
 
     def read(self, name):
         return self._server.read_attribute_value(ua.NodeId(name, 2))
+
+    def _serve(self):
+        # The runner ends what the server leaves behind: tasks, and the threads of the loop's executor.
+        with asyncio.Runner(loop_factory=lambda: self._loop):
+            self._loop.run_forever()
 
     def _call(self, work):
         return asyncio.run_coroutine_threadsafe(work, self._loop).result(PATIENCE)
