@@ -16,6 +16,8 @@ from .stepper import Stepper
 
 CHECKPOINT_SECONDS = 1.0
 _SAMPLES_PER_TURN = 64
+_MOST_UNSENT_SECONDS = 0.01
+"""Of a paced run's samples."""
 
 
 class EstimatingAgent(Member):
@@ -60,8 +62,9 @@ class EstimatingAgent(Member):
             if self._checkpoint and now >= self._checkpoint_due:
                 self._checkpoint.save(stepper)
                 self._checkpoint_due = now + CHECKPOINT_SECONDS
-            # In a paced run a result leaves before the next sample begins, so a kill loses as few as it can.
-            if orders.period or len(self._results) == _SAMPLES_PER_TURN:
+            # Results leave in batches, or a fast run could not catch up. But a kill loses those that wait.
+            waiting = len(self._results)
+            if waiting == _SAMPLES_PER_TURN or waiting * orders.period >= _MOST_UNSENT_SECONDS:
                 return now
         self.expecting = stepper.awaited
         return stepper.wake
