@@ -21,6 +21,8 @@ from ..protocol.table import LONGEST_PREDICTED_GAP
 from .estimation.seam import Estimate, Estimator
 
 MAX_QUEUED_SAMPLES = 4096
+SHED_SAMPLES = LONGEST_PREDICTED_GAP + 1
+"""So many go when the queue is full. Fewer would be predicted across, which costs more than estimating."""
 
 
 class _Peer:
@@ -50,7 +52,7 @@ class Stepper:
             name: _Peer(name, [estimator.payload_size(name, round_) for round_ in range(assignment.rounds)])
             for name in assignment.peers
         }
-        self._samples: deque[tuple[Readings, float]] = deque(maxlen=MAX_QUEUED_SAMPLES)
+        self._samples: deque[tuple[Readings, float]] = deque()
         self._round: int | None = None
         self._reported = NONE
         self._arrival = 0.0
@@ -73,8 +75,10 @@ class Stepper:
         elif self._lockstep and readings.number != self.taken + 1:
             raise self._loss(f"sample {self.taken + 1} from the plant")
         else:
-            if len(self._samples) == self._samples.maxlen:
-                self._drops["queue_full"] += 1
+            if len(self._samples) == MAX_QUEUED_SAMPLES:
+                self._drops["queue_full"] += SHED_SAMPLES
+                for _ in range(SHED_SAMPLES):
+                    self._samples.popleft()
             self._samples.append((readings, now))
             self.taken = readings.number
 

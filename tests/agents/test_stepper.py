@@ -5,7 +5,7 @@ import pytest
 
 from koopmesh.agents.checkpoint import Checkpoint
 from koopmesh.agents.estimation.seam import Estimate
-from koopmesh.agents.stepper import MAX_QUEUED_SAMPLES, Stepper
+from koopmesh.agents.stepper import MAX_QUEUED_SAMPLES, SHED_SAMPLES, Stepper
 from koopmesh.protocol.errors import RunError
 from koopmesh.protocol.messages import Payload, Readings, Result
 from koopmesh.protocol.plan import Assignment
@@ -102,12 +102,15 @@ def test_repeated_reordered_and_misshapen_messages_change_nothing():
     assert rig.drops == {"duplicate": 2, "reordered": 2, "malformed": 3}
 
 
-def test_a_flood_keeps_only_the_latest_samples():
+def test_a_flood_keeps_only_the_latest_samples_and_none_is_predicted_across():
     rig = Rig(deadline=0.5, peers=())
-    for number in range(MAX_QUEUED_SAMPLES + 7):
+    rig.sample(0)
+    rig.results()
+    for number in range(1, MAX_QUEUED_SAMPLES + 7):
         rig.sample(number)
-    assert [r.number for r in rig.results()] == list(range(7, MAX_QUEUED_SAMPLES + 7))
-    assert rig.drops == {"queue_full": 7}
+    assert [r.number for r in rig.results()] == list(range(1 + SHED_SAMPLES, MAX_QUEUED_SAMPLES + 7))
+    assert rig.drops == {"queue_full": SHED_SAMPLES}
+    assert rig.estimator.restarts == [0, 1 + SHED_SAMPLES]
 
 
 def test_a_restart_that_was_missed_or_a_long_absence_starts_afresh():
