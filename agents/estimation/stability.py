@@ -22,6 +22,7 @@ class Look(NamedTuple):
     power: int
     """Samples a Krylov step. A power damps the fast modes, which leaves the basis to the slow ones."""
     basis: int
+    """The most Krylov steps: a multiple of `_STRIDE`."""
 
 
 LOOKS = (Look(8, 30), Look(32, 150), Look(256, 80))
@@ -51,7 +52,7 @@ def holds_unstable_mode(estimator: WindowEstimator, partners: tuple[str, ...], r
     In a large plant an unstable mode mostly lives in a few subsystems, and only leaks into the others.
     """
     vector, sizes = (yield from _random_error(estimator, partners)), []
-    # The largest of several looks, since an oscillating error passes through zero.
+    # The largest of several samples, since an oscillating error passes through zero.
     for _ in range(GROWTH_SAMPLES // 8):
         vector = (yield from _evolve(estimator, partners, vector, 8)).clip(-1e100, 1e100)
         sizes.append(np.abs(vector).max())

@@ -38,7 +38,8 @@ def stabilise(search: Search, ranked: list[Settings]) -> Program[tuple[Settings,
     best = yield from _attempt(search, ranked[0], search.overlap, limit, locate=not small)
     if not (best.stable or small):
         best = yield from _mend_locally(search, best, limit)
-    for settings, overlap in [] if best.stable else (yield from _fallbacks(search, ranked, small)):
+    fallbacks = [] if best.stable else (yield from _fallbacks(search, ranked, small))
+    for settings, overlap in fallbacks:
         attempt = yield from _attempt(search, settings, overlap, limit)
         if attempt.stable or attempt.part.spectral_radius < best.part.spectral_radius:
             best = attempt
