@@ -39,8 +39,11 @@ def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Pr
     if (yield Total(np.array([0.0 if estimator.schedule.detectable else 1.0])))[0]:
         return np.inf
     vector = yield from _random_error(estimator, partners)
+    norm = yield from _norm(vector)
+    if not 0 < norm < np.inf:
+        return 0.0 if norm == 0 else np.inf
     for look in LOOKS:
-        radius, settled = yield from _arnoldi(estimator, partners, vector, look)
+        radius, settled = yield from _arnoldi(estimator, partners, vector, norm, look)
         if settled:
             break
     return radius
@@ -73,13 +76,11 @@ def _random_error(estimator: WindowEstimator, partners: tuple[str, ...]) -> Prog
 
 
 def _arnoldi(
-    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, look: Look
+    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, first_norm: float, look: Look
 ) -> Program[tuple[float, bool]]:
     """The radius, and whether it is settled on which side of 1 that lies."""
     basis, projection = np.zeros((look.basis, len(vector))), np.zeros((look.basis + 1, look.basis))
-    norm = first_norm = yield from _norm(vector)
-    if not 0 < norm < np.inf:
-        return (0.0 if norm == 0 else np.inf), True
+    norm = first_norm
     for size in range(1, look.basis + 1):
         basis[size - 1] = vector / norm
         vector = yield from _evolve(estimator, partners, basis[size - 1], look.power)

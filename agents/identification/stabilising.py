@@ -41,7 +41,7 @@ def stabilise(search: Search, ranked: list[Settings]) -> Program[tuple[Settings,
     fallbacks = [] if best.stable else (yield from _fallbacks(search, ranked, small))
     for settings, overlap in fallbacks:
         attempt = yield from _attempt(search, settings, overlap, limit)
-        if attempt.stable or attempt.part.spectral_radius < best.part.spectral_radius:
+        if attempt.part.spectral_radius < best.part.spectral_radius:
             best = attempt
         if best.stable:
             break
