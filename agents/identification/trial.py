@@ -13,9 +13,11 @@ from ..estimation import make_estimator
 from ..estimation.base import WindowEstimator
 from ..estimation.stability import trade
 from .fitting import Snapshots, others
+from .settings import input_lifts
 from .sharing import share
 
 DIVERGED = 1e3
+NO_COLUMNS = Lift(np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +124,15 @@ def local_estimator(
     )
     assignment, partners = assign(spec, name, overlap), others(record, max(overlap, 1) + 1)
     models = yield from share(name, dynamics, partners, assignment.peers)
-    scales = yield Exchange(partners, {"low": scale.low, "span": scale.span})
     own = bare_model(snapshots, dynamics, overlap)
+    scales = yield Exchange(partners, {"low": scale.low, "span": scale.span, "centers": own.inputs.centers})
     parts = {name: own}
     for peer in assignment.peers:
-        # Of a peer's lifts, the estimator needs only the scale that its bounds are in.
-        low, span = scales[peer]["low"], scales[peer]["span"]
-        states = Lift(low, span, added=len(models[peer].offset) - len(low))
-        parts[peer] = replace(own, name=peer, states=states, dynamics=models[peer])
+        # Of a peer's lifts, the estimator needs the scale that its bounds are in, and what its inputs become.
+        theirs, model, low = spec.subsystems[peer], models[peer], scales[peer]["low"]
+        states = Lift(low, scales[peer]["span"], added=len(model.offset) - len(low))
+        zeros, lifted = np.zeros(len(theirs.inputs)), model.input_gain.shape[1] // (model.delays + 1)
+        functions = input_lifts(theirs, snapshots.level)
+        inputs = Lift(zeros, zeros + 1, functions, scales[peer]["centers"], lifted - len(zeros))
+        parts[peer] = SubsystemModel(peer, states, inputs, NO_COLUMNS, model, zeros, overlap, np.nan)
     return make_estimator(Model(spec, parts, None, overlap, np.nan, ""), assignment, unforced), partners
