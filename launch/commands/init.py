@@ -12,6 +12,7 @@ from ...protocol.errors import DataError, InputError
 
 _FLAGS = {
     "[data]": "Here, give a [data] key as --data KEY=VALUE.",
+    "`tag`": """A list is written --data 'tag=["A", "B"]'.""",
     "sample_period": "Here, give the period as --sample-period.",
 }
 """For the reader's remedies, which speak of a spec that does not exist yet."""
@@ -23,6 +24,7 @@ _FLAGS = {
 @click.option("--sensors", multiple=True, metavar="C,D", help="Columns measured online. TI* names several.")
 @click.option("--sample-period", metavar="TIME", help='Such as "15 min".  [default: from the time column]')
 @click.option("--data", multiple=True, metavar="KEY=VALUE", help="A [data] key, such as day_first=true.")
+@click.option("--split", is_flag=True, help="Draft subsystems even for a plant that one agent would handle.")
 @click.option(
     "--out", default="plant.toml", show_default=True, type=click.Path(path_type=Path), metavar="FILE"
 )
@@ -33,13 +35,15 @@ def init(
     sensors: tuple[str, ...],
     sample_period: str | None,
     data: tuple[str, ...],
+    split: bool,
     out: Path,
     force: bool,
 ) -> None:
     """Draft a plant spec from recorded data.
 
-    Every usable column that is not an input or a sensor becomes a hidden state. Subsystems and their
-    neighbours are proposed from how the columns drive each other.
+    Every usable column that is not an input or a sensor becomes a hidden state. A small or closely
+    coupled plant stays whole. For a large one, subsystems and their neighbours are proposed from how the
+    columns drive each other.
     """
     from ...plant.draft import draft_spec
     from ...protocol.data_options import data_keys
@@ -49,7 +53,7 @@ def init(
     with suppress(ValueError):
         period = float(sample_period or "")
     try:
-        draft = draft_spec(paths, inputs, sensors, data_keys(data), period)
+        draft = draft_spec(paths, inputs, sensors, data_keys(data), period, split)
     except DataError as error:
         hints = [hint for key, hint in _FLAGS.items() if key in str(error)]
         raise DataError(" ".join([str(error), *hints])) from None

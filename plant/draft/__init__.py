@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,10 @@ from ...protocol.spec_file import parse_spec
 from ...protocol.table import Table
 from ..history import read_everything
 from ..history.names import fold, listing, locate
+from ..toml_text import inline
 from .proposal import propose
-from .render import advice, render
+from .render import advice, listed, render
+from .sentinels import find_sentinels
 
 __all__ = ["Draft", "draft_spec"]
 
@@ -38,27 +40,44 @@ def draft_spec(
     sensors: Sequence[str] = (),
     data: Mapping[str, Any] | None = None,
     sample_period: str | float | None = None,
+    split: bool = False,
 ) -> Draft:
     """`inputs` and `sensors` hold names, lists of them with commas, or patterns such as TI*.
 
-    `data` holds keys of the [data] table.
+    `data` holds keys of the [data] table. With `split`, a small plant is split too.
     """
-    given = Section({"data": data or {}, "sample_period": sample_period}, "the command line")
-    options, period = parse_data_options(given), parse_duration(given, "sample_period")
-    table, learned = read_everything(paths, options=options, period=period)
+    data = dict(data or {})
+    table, learned = _read(paths, data, sample_period)
     inputs, sensors = _columns(table, inputs, "--inputs"), _columns(table, sensors, "--sensors")
     for name in set(inputs) & set(sensors):
         raise InputError(f"{name!r} is among both --inputs and --sensors. Give it one role.")
-    if any(np.isnan(table.select([name])).any() for name in inputs):
-        # Only now is it known which columns hold their value between readings.
-        table, learned = read_everything(paths, options=options, period=period, inputs=inputs)
-    proposal = propose(table, inputs, sensors)
+    sentinels, suspects = find_sentinels(table.values)
+    declared = []
+    if sentinels:
+        data["missing"] = [*listed(data.get("missing", [])), *sentinels]
+        declared = [
+            f"Took {inline(sentinels)} to stand for no reading, and listed it as `missing` under [data]. "
+            "Remove it there if it is a real value."
+        ]
+    # Only now is it known which columns hold their value between readings.
+    if sentinels or any(np.isnan(table.select([name])).any() for name in inputs):
+        table, learned = _read(paths, data, sample_period, inputs)
+    table = replace(table, notes=(*declared, *table.notes))
+    proposal = propose(table, inputs, sensors, suspects, split)
     name = "".join(filter(str.isprintable, Path(paths[0]).stem))
-    text = render(name, proposal, table, {**learned, **(data or {})})
+    text = render(name, proposal, table, {**learned, **data})
     left_out = [f"Left out ({reason}): {listing(names)}." for reason, names in proposal.left_out.items()]
     return Draft(
         text, parse_spec(tomllib.loads(text), "the draft"), (*table.notes, *left_out, *advice(proposal))
     )
+
+
+def _read(
+    paths: Sequence[Path], data: Mapping[str, Any], period: str | float | None, inputs: Sequence[str] = ()
+) -> tuple[Table, dict[str, bool]]:
+    given = Section({"data": data, "sample_period": period}, "the command line")
+    options, seconds = parse_data_options(given), parse_duration(given, "sample_period")
+    return read_everything(paths, options=options, period=seconds, inputs=inputs)
 
 
 def _columns(table: Table, arguments: Sequence[str], flag: str) -> list[str]:

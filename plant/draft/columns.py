@@ -1,15 +1,21 @@
 """Judge single columns: which are of no use, which look like inputs, and which read a state."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...protocol.arrays import Floats
+from ..history.looks import speaks_of_time
 
 FEWEST_READINGS = 10
+DISCRETE = "a switch, a mode or a quality code"
+_COUNTER = "a counter or a clock"
+_TOTAL_NAME = re.compile(r"total|cumul|count|elapsed|hours", re.I)
+_CODE_NAME = re.compile(r"quality|status|flag|mode|alarm|(?<![a-z])(qc|qual)(?![a-z])", re.I)
 
 
-def unusable(readings: Floats) -> str | None:
+def unusable(name: str, readings: Floats) -> str | None:
     """Why a column cannot be a state, if so."""
     values = readings[~np.isnan(readings)]
     if not len(values):
@@ -18,16 +24,53 @@ def unusable(readings: Floats) -> str | None:
         return "too few readings"
     if values.min() == values.max():
         return "constant"
-    changes = np.diff(values)
-    if np.count_nonzero(changes) == 1 and len(values) > 100:
+    if np.count_nonzero(np.diff(values)) == 1 and len(values) > 100:
         return "constant but for one change"
-    rises, falls = changes[changes > 0], np.count_nonzero(changes < 0)
-    # A counter falls only when it is reset. It counts in whole numbers, or keeps one stride as a clock does.
-    if len(rises) and falls <= len(rises) / 100:
-        whole = not (values % 1).any() and (falls == 0 or -changes.min() > 10 * np.median(rises))
-        if whole or np.mean(np.isclose(changes, np.median(rises), rtol=0.01, atol=0)) > 0.9:
-            return "a counter or a clock"
+    if _counts(name, values) or _counts(name, -values):
+        return _COUNTER
+    if len(values) >= 3 * FEWEST_READINGS and not (values % 1).any():
+        if len(np.unique(values)) <= (16 if _CODE_NAME.search(name) else 3) and _is_a_code(name, values):
+            return DISCRETE
+        if _goes_round(values):
+            return _COUNTER
     return None
+
+
+def _counts(name: str, values: Floats) -> bool:
+    """A counter falls only when it is reset. It counts in whole numbers, keeps one stride, or says so."""
+    changes = np.diff(values)
+    rises, falls = changes[changes > 0], np.count_nonzero(changes < 0)
+    if not len(rises) or falls > len(rises) / 100:
+        return False
+    whole = not (values % 1).any() and (falls == 0 or -changes.min() > 10 * np.median(rises))
+    steady = np.mean(np.isclose(changes, np.median(rises), rtol=0.01, atol=0)) > 0.9
+    # A clock that jitters still keeps to a straight line.
+    line = np.linspace(values[0], values[-1], len(values))
+    straight = len(values) > 100 and falls == 0 and np.abs(values - line).max() < 0.002 * np.ptp(values)
+    named = len(values) > 100 and (speaks_of_time(name) or _TOTAL_NAME.search(name))
+    return bool(whole or steady or straight or named)
+
+
+def _goes_round(values: Floats) -> bool:
+    """As the hour of the day does: up by one stride, and then back to the start."""
+    changes = np.diff(values)
+    rises, restarts = changes[changes > 0], values[1:][changes < 0]
+    return bool(
+        len(rises) > 2 * len(restarts) > 0
+        and np.mean(rises == np.median(rises)) > 0.9
+        and np.mean(restarts == values.min()) > 0.9
+    )
+
+
+def _is_a_code(name: str, values: Floats) -> bool:
+    """Of a few whole numbers. Neighbouring ones such as 20, 21 and 22 are a coarse instrument's."""
+    return bool(_CODE_NAME.search(name) or values.min() <= 1 or np.ptp(values) > 2)
+
+
+def recorded_share(readings: Floats) -> float:
+    """The share of the rows that lie outside a column's outages. A lab sample's usual wait is none."""
+    waits = np.diff(np.flatnonzero(~np.isnan(readings)))
+    return float(waits[waits <= 3 * np.median(waits)].sum() + 1) / len(readings) if len(waits) else 0.0
 
 
 def moves_in_steps(readings: Floats) -> bool:
@@ -37,30 +80,25 @@ def moves_in_steps(readings: Floats) -> bool:
     return bool(np.mean(changes == 0) > 0.75 and np.median(changes[changes > 0]) > 0.1 * np.ptp(values))
 
 
-def suspect_sentinels(readings: Floats) -> list[float]:
-    """Extreme values that recur and lie far from all other readings, such as -9999."""
-    values, counts = np.unique(readings[~np.isnan(readings)], return_counts=True)
-    if len(values) < FEWEST_READINGS:
-        return []
-    spread = values[-2] - values[1]
-    ends = ((0, values[1] - values[0]), (-1, values[-1] - values[-2]))
-    return [float(values[i]) for i, gap in ends if counts[i] > 1 and gap > 5 * spread and values[i] != 0]
-
-
 def state_read_by(sensor: Floats, states: Floats, candidates: Sequence[int]) -> int | None:
     """The column of `states` that the sensor equals but for white noise."""
     rows = np.flatnonzero(~np.isnan(sensor))
+    if len(rows) < FEWEST_READINGS:
+        return None
     rows = rows[:: len(rows) // 1000 + 1]
     errors = sensor[rows, None] - states[rows][:, candidates]
     counts = np.count_nonzero(~np.isnan(errors), axis=0)
     squares = np.where(
         counts >= FEWEST_READINGS, np.nansum(errors**2, axis=0) / np.maximum(counts, 1), np.inf
     )
-    if not np.isfinite(squares).any() or not squares.min() < 0.6 * np.var(sensor[rows]):
+    # By chance, the best of many columns explains a few parts in len(rows) of the variance.
+    if not squares.min(initial=np.inf) < max(0.6, 0.95 - 30 / len(rows)) * np.var(sensor[rows]):
         return None
     best = candidates[int(np.argmin(squares))]
-    error = sensor - states[:, best]
-    error = error[~np.isnan(error)]
-    # An offset or a dynamic difference makes successive errors alike.
-    alike = error[1:] @ error[:-1] > (0.2 + 2 / np.sqrt(len(error))) * (error @ error)
-    return None if alike else best
+    both = ~np.isnan(sensor - states[:, best])
+    error, state = (sensor - states[:, best])[both], states[both, best] - np.mean(states[both, best])
+    # An offset or a dynamic difference makes successive errors alike, and another gain makes them follow.
+    limit = 0.2 + 2 / np.sqrt(len(error))
+    alike = error[1:] @ error[:-1] > limit * (error @ error)
+    follows = abs(error @ state) > limit * (state @ state)
+    return None if alike or follows else best

@@ -26,8 +26,6 @@ _LEAST_SHARE = 0.01
 """Of the unexplained variance. Over many rows, ever fainter terms would be significant."""
 _REVERSE_PENALTY = 3.84
 """χ² at the 5% level."""
-_SPIKE = 10.0
-"""In multiples of the span that holds 98% of a column."""
 
 
 class _Fit(NamedTuple):
@@ -40,12 +38,6 @@ class _Fit(NamedTuple):
 
 Couplings = dict[tuple[int, int], float]
 """For (driver, driven state): the share of the state's unexplained variance that the driver removes."""
-
-
-def without_spikes(values: Floats) -> Floats:
-    low, high = np.nanquantile(values, (0.01, 0.99), axis=0, method="nearest")
-    reach = np.where(high > low, _SPIKE * (high - low), 1e15)
-    return np.where((values < low - reach) | (values > high + reach), np.nan, values)
 
 
 def transitions(values: Floats, steps: Ints) -> tuple[Floats, Floats]:

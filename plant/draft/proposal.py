@@ -1,22 +1,26 @@
 """Propose roles, subsystems and neighbours for the columns of a table."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...protocol.arrays import Floats, Ints
+from ...protocol.arrays import Floats
 from ...protocol.errors import DataError
 from ...protocol.spec import SubsystemSpec
 from ...protocol.table import Table
-from .columns import moves_in_steps, state_read_by, suspect_sentinels, unusable
-from .couplings import Couplings, find_couplings, transitions, without_spikes
+from .columns import moves_in_steps, recorded_share, state_read_by, unusable
+from .couplings import find_couplings, transitions
 from .partition import namesakes, partition
+from .rows import examined
+from .wiring import Wiring, add_informative_readings
 
 MAX_DRAFTED_COLUMNS = 4000
-_EXAMINED_CELLS = 10_000_000
-_EXAMINED_ROWS = 50_000
+ALWAYS_WHOLE = 32
+"""One agent handles this many states with ease, and no split can tell it more than all the readings do."""
+_LARGEST_WHOLE = 150
+_MOST_HEARD = 1 / 3
+"""Agents that each hear more of the plant than this save too little to be worth what a split loses."""
 
 
 @dataclass
@@ -27,14 +31,26 @@ class Proposal:
     likely_inputs: list[str] = field(default_factory=list)
     idle_inputs: list[str] = field(default_factory=list)
     """Inputs that were seen to drive nothing, and so go to every subsystem."""
-    sentinels: list[float] = field(default_factory=list)
-    transitions: int = 0
-    """How many pairs of successive samples the couplings rest on."""
+    patchy: dict[str, float] = field(default_factory=dict)
+    """Hidden states that the history mostly lacks though it has the others, with the share that it has."""
+    sentinels: Sequence[float] = ()
+    """Values that may stand for no reading."""
+    too_short: bool = False
+    """There were too few successive samples to find couplings in."""
 
 
-def propose(table: Table, inputs: Sequence[str], sensors: Sequence[str]) -> Proposal:
-    """Every other usable column is a hidden state. A sensor that reads none is a state itself."""
-    proposal = Proposal()
+def propose(
+    table: Table,
+    inputs: Sequence[str],
+    sensors: Sequence[str],
+    sentinels: Sequence[float] = (),
+    split: bool = False,
+) -> Proposal:
+    """Every other usable column is a hidden state. A sensor that reads none is a state itself.
+
+    With `split`, even a plant that one agent would handle better is split.
+    """
+    proposal = Proposal(sentinels=sentinels)
     usable = _usable(table, {*inputs, *sensors}, proposal)
     if len(usable) > MAX_DRAFTED_COLUMNS:
         raise DataError(
@@ -47,11 +63,10 @@ def propose(table: Table, inputs: Sequence[str], sensors: Sequence[str]) -> Prop
     hidden = [name for name in usable if name not in online]
     if not hidden and not sensors:
         raise DataError(
-            f"{table.source}: no column is left to be a state; each is an input, constant, a "
-            "counter or text. "
-            "Export the quantities to estimate as well."
+            f"{table.source}: no column is left to be a state; each is an input, constant, a counter, "
+            "a switch or text. Export the quantities to estimate as well."
         )
-    values, steps = _examined(table, usable)
+    values, steps = examined(table, usable, sentinels)
     position = {name: i for i, name in enumerate(usable)}
     reads, candidates = {}, [position[name] for name in hidden]
     for sensor in sensors:
@@ -59,20 +74,39 @@ def propose(table: Table, inputs: Sequence[str], sensors: Sequence[str]) -> Prop
         reads[sensor] = sensor if state is None else usable[state]
     wanted = {*hidden, *reads.values()}
     states = [name for name in usable if name in wanted]
-    before, after = transitions(values[:, [position[name] for name in (*states, *inputs)]], steps)
-    proposal.transitions = len(before)
-    couplings = find_couplings(before, after, len(states)) if len(before) else {}
-    read = set(reads.values())
-    measured = {i for i, name in enumerate(states) if name in read}
-    named = namesakes([*states, *inputs], measured)
-    groups = partition(len(states), couplings, measured, named, before)
-    driving = {driver for driver, _ in couplings}
-    couplings |= {(i, bearer): 0.0 for i, bearer in named.items() if i >= len(states) and i not in driving}
-    driving |= set(named)
-    proposal.idle_inputs = [name for i, name in enumerate(inputs, len(states)) if i not in driving]
-    proposal.subsystems = _subsystems(groups, couplings, states, inputs, reads, proposal.idle_inputs)
+    names, read = [*states, *inputs], set(reads.values())
+    wiring = Wiring([range(len(states))], [set()], [set(range(len(states), len(names)))])
+    if split or len(states) > ALWAYS_WHOLE:
+        before, after = transitions(values[:, [position[name] for name in names]], steps)
+        measured = {i for i, name in enumerate(states) if name in read}
+        parts, idle = _split(names, len(states), measured, before, after)
+        # One model of the whole plant takes more rows than it has columns, several times over.
+        feasible = len(states) <= _LARGEST_WHOLE and len(before) >= 3 * len(names)
+        if split or not feasible or parts.share_heard() <= _MOST_HEARD:
+            wiring, proposal.too_short = parts, not len(before)
+            proposal.idle_inputs = [names[i] for i in idle]
+    proposal.subsystems = _subsystems(wiring, names, reads)
     proposal.likely_inputs = [name for name in hidden if moves_in_steps(table.select([name])[:, 0])]
+    shares = {name: recorded_share(table.select([name])[:, 0]) for name in hidden}
+    most = max(shares.values(), default=0.0)
+    proposal.patchy = {name: share for name, share in shares.items() if share < most / 2}
     return proposal
+
+
+def _split(
+    names: Sequence[str], states: int, measured: set[int], before: Floats, after: Floats
+) -> tuple[Wiring, list[int]]:
+    """The subsystems, and the inputs that were seen to drive none. The first `states` names are states."""
+    couplings = find_couplings(before, after, states) if len(before) else {}
+    named = namesakes(names, measured)
+    groups = partition(states, couplings, measured, named, before)
+    inputs, driving = range(states, len(names)), {driver for driver, _ in couplings}
+    couplings |= {(i, named[i]): 0.0 for i in inputs if i in named and i not in driving}
+    idle = [i for i in inputs if i not in driving and i not in named]
+    wiring = Wiring.along(groups, couplings, idle)
+    if len(before):
+        add_informative_readings(wiring, before, [*sorted(measured), *inputs])
+    return wiring, idle
 
 
 def _usable(table: Table, named: set[str], proposal: Proposal) -> list[str]:
@@ -80,55 +114,29 @@ def _usable(table: Table, named: set[str], proposal: Proposal) -> list[str]:
     usable = []
     every = set(table.columns)
     for name, readings in zip(table.columns, table.values.T, strict=True):
-        reason = unusable(readings)
+        reason = unusable(name, readings)
         if name.endswith("_std") and name.removesuffix("_std") in every and name not in named:
             reason = reason or "named like the standard deviation of an estimate"
         if reason is None or (name in named and not np.isnan(readings).all()):
             usable.append(name)
-            proposal.sentinels += [v for v in suspect_sentinels(readings) if v not in proposal.sentinels]
         else:
             proposal.left_out.setdefault(reason, []).append(name)
     return usable
 
 
-def _examined(table: Table, names: Sequence[str]) -> tuple[Floats, Ints]:
-    """All rows, or stretches spread over a long history."""
-    most = min(_EXAMINED_ROWS, _EXAMINED_CELLS // len(names))
-    rows = np.arange(len(table))
-    if len(table) > most:
-        starts = np.linspace(0, len(table) - most // 20, 20).astype(np.int64)
-        rows = (starts[:, None] + np.arange(most // 20)).ravel()
-    steps = np.where(np.diff(rows, prepend=-2) == 1, table.steps[rows], 0)
-    return without_spikes(Table(table.columns, table.values[rows], steps).select(names)), steps
-
-
-def _subsystems(
-    groups: Sequence[Sequence[int]],
-    couplings: Couplings,
-    states: Sequence[str],
-    inputs: Sequence[str],
-    reads: dict[str, str],
-    idle: Sequence[str],
-) -> list[SubsystemSpec]:
-    group_of = {state: g for g, group in enumerate(groups) for state in group}
-    neighbors, driven_by = defaultdict(set), defaultdict(set)
-    for driver, driven in couplings:
-        if driver < len(states):
-            neighbors[group_of[driven]].add(group_of[driver])
-        else:
-            driven_by[group_of[driven]].add(inputs[driver - len(states)])
+def _subsystems(wiring: Wiring, names: Sequence[str], reads: dict[str, str]) -> list[SubsystemSpec]:
     subsystems = []
-    for g, group in enumerate(groups):
-        own = tuple(states[i] for i in group)
+    for g, group in enumerate(wiring.groups):
+        own = tuple(names[i] for i in group)
         measures = {sensor: state for sensor, state in reads.items() if state in own}
         subsystems.append(
             SubsystemSpec(
                 name=f"unit{g + 1}",
                 states=own,
-                inputs=tuple(name for name in inputs if name in driven_by[g] or name in idle),
+                inputs=tuple(names[i] for i in sorted(wiring.inputs[g])),
                 sensors=tuple(measures),
                 measures=measures,
-                neighbors=tuple(f"unit{other + 1}" for other in sorted(neighbors[g] - {g})),
+                neighbors=tuple(f"unit{other + 1}" for other in sorted(wiring.neighbors[g])),
             )
         )
     return subsystems

@@ -8,16 +8,18 @@ from ...protocol.spec import SubsystemSpec
 from ...protocol.table import Table
 from ..history.stamps import SECOND, duration
 from ..toml_text import WIDTH, entry, inline
+from .columns import DISCRETE
 from .couplings import FEWEST_TRANSITIONS
 from .proposal import Proposal
+
+_AS_A_WHOLE = "The plant is one subsystem, which estimates best at this size. `init --split` drafts several."
+_IN_PARTS = "Check it against the flowsheet: data shows what moves together, which is not always a pipe."
 
 
 def render(name: str, proposal: Proposal, table: Table, data: Mapping[str, Any]) -> str:
     lines = [
         *_comment(f"Drafted by `koopmesh init` from {len(table):,} rows of {table.source}."),
-        *_comment(
-            "Check it against the flowsheet: data shows what moves together, which is not always a pipe."
-        ),
+        *_comment(_AS_A_WHOLE if len(proposal.subsystems) == 1 else _IN_PARTS),
         *(line for task in advice(proposal) for line in _comment(task, "TO DO: ")),
         "",
         entry("name", name),
@@ -28,10 +30,7 @@ def render(name: str, proposal: Proposal, table: Table, data: Mapping[str, Any])
         lines.append(entry("sample_period", duration(table.period * SECOND)))
     lines += ["", "[data]", *(entry(key, value) for key, value in data.items())]
     if proposal.sentinels:
-        lines += _comment(
-            "These values recur far from all others. If they stand for no reading, use this line."
-        )
-        lines.append(f"# missing = {inline([*_listed(data.get('missing', [])), *proposal.sentinels[:10]])}")
+        lines.append(f"# missing = {inline([*listed(data.get('missing', [])), *proposal.sentinels[:10]])}")
     lines += [line for note in table.notes for line in _comment(note)]
     for reason, names in proposal.left_out.items():
         lines += _comment(_names(names), f"Left out ({reason}): ")
@@ -62,7 +61,23 @@ def advice(proposal: Proposal) -> Iterator[str]:
         )
     if proposal.likely_inputs:
         yield f"These states move in steps, as inputs do: {_names(proposal.likely_inputs)}."
-    if not proposal.transitions:
+    if switches := proposal.left_out.get(DISCRETE):
+        yield (
+            f"These columns take a few values only: {_names(switches)}. Add any that is a mode or a "
+            "command to `inputs`, or draft again with it among --inputs."
+        )
+    if proposal.patchy:
+        yield (
+            f"The history mostly lacks {_names(proposal.patchy)}, and has as little as "
+            f"{min(proposal.patchy.values()):.0%}. A subsystem learns only from rows that have all its "
+            "states, so remove from `states` those that you do not need."
+        )
+    if proposal.sentinels:
+        yield (
+            f"These values recur far from all others: {inline(list(proposal.sentinels[:10]))}. If they "
+            "stand for no reading, use the line for `missing` under [data]."
+        )
+    if proposal.too_short:
         yield (
             f"Couplings take {FEWEST_TRANSITIONS} successive samples to find, and there are "
             "fewer. Group the states yourself."
@@ -83,7 +98,7 @@ def _subsystem(subsystem: SubsystemSpec) -> Iterator[str]:
     yield entry("neighbors", subsystem.neighbors)
 
 
-def _listed(value: object) -> list[object]:
+def listed(value: object) -> list[object]:
     return list(value) if isinstance(value, list) else [value]
 
 

@@ -5,6 +5,7 @@ from click.testing import CliRunner
 
 from koopmesh.launch.commands.init import init
 from koopmesh.plant.history import read_history
+from koopmesh.plant.simulators import make_simulator
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.spec_file import load_spec
 
@@ -84,3 +85,31 @@ def test_nothing_is_replaced_unasked(export):
         run(export, "--out", str(export), "--force")
     assert out.read_text() == "mine"
     assert load_spec(run(export, "--data", "day_first=true", "--force")).name == "export"
+
+
+@pytest.mark.parametrize(
+    ("value", "columns", "declared"),
+    [(-9999, ["a"], True), (-200, ["a", "b", "wide"], True), (-200, ["a"], False), (500, ["a", "b"], False)],
+)
+def test_a_sentinel_is_declared_only_if_it_is_beyond_doubt(export, value, columns, declared):
+    values = np.random.default_rng(0).random((200, 3)) * [1, 1, 1000]
+    frame = pd.DataFrame(values, columns=["a", "b", "wide"])
+    frame.loc[50:70, columns] = value
+    frame.to_csv(export, index=False)
+    out = run(export, "--data", "missing=Bad")
+    assert load_spec(out).data.missing == (("Bad", value) if declared else ("Bad",))
+    assert (f'# missing = ["Bad", {value}' in out.read_text("utf-8")) != declared
+
+
+def test_a_switch_is_offered_as_an_input(export):
+    level = np.random.default_rng(0).random(200)
+    pd.DataFrame({"level": level, "pump": np.repeat(["On", "Off"] * 5, 20)}).to_csv(export, index=False)
+    assert 'a few values only: "pump"' in run(export).read_text("utf-8")
+    assert load_spec(run(export, "--inputs", "pump", "--force")).inputs == ("pump",)
+
+
+def test_a_small_plant_is_split_on_request(export):
+    train = make_simulator("chain", units=3).datasets().train
+    pd.DataFrame(train.values, columns=train.columns).to_csv(export, index=False)
+    roles = "--inputs", "Q*", "--sensors", "TI*", "--force"
+    assert [len(load_spec(run(export, *roles, *more)).subsystems) for more in ([], ["--split"])] == [1, 3]

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.signal import lfilter
 
+from koopmesh.plant.draft.columns import DISCRETE
 from koopmesh.plant.draft.proposal import propose
 from koopmesh.plant.simulators import make_simulator
 from koopmesh.protocol.table import Table
@@ -19,7 +21,7 @@ def test_the_chain_is_recovered(units, noise, seed):
     simulator = make_simulator("chain", seed=seed, units=units, noise=noise)
     truth = list(simulator.spec.subsystems.values())
     inputs, sensors = [s.inputs[0] for s in truth], [s.sensors[0] for s in truth]
-    found = propose(simulator.datasets().train, inputs, sensors).subsystems
+    found = propose(simulator.datasets().train, inputs, sensors, split=True).subsystems
     assert [(s.states, s.measures) for s in found] == [(s.states, s.measures) for s in truth]
     assert all(true.inputs[0] in s.inputs for s, true in zip(found, truth, strict=True))
     assert len(couplings(found) ^ couplings(truth)) <= units // 6
@@ -41,7 +43,7 @@ def test_a_ring_is_recovered_without_help_from_names_and_despite_bad_cells(seed,
     values[random.random(values.shape) < 0.005] = np.nan
     values[100, 3] = 1e29
     names = list("abcdefghijVWXYZ")
-    found = propose(Table.consecutive(names, values), list("VWXYZ"), list("acegi")).subsystems
+    found = propose(Table.consecutive(names, values), list("VWXYZ"), list("acegi"), split=True).subsystems
     pairs = [tuple(names[2 * i : 2 * i + 2]) for i in range(units)]
     assert [s.states for s in found] == pairs
     # A unit's input reaches the next unit within a sample too.
@@ -60,7 +62,6 @@ def test_columns_of_no_use_are_left_out_and_a_biased_sensor_is_its_own_state():
         "record": np.arange(300.0),
         "note": np.full(300, np.nan),
         "valve": np.repeat(random.random(10), 30),
-        "flow": np.where(np.arange(300) % 50, random.random(300), -9999),
     }
     proposal = propose(
         Table.consecutive(list(columns), np.column_stack(list(columns.values()))), [], ["biased"]
@@ -70,5 +71,91 @@ def test_columns_of_no_use_are_left_out_and_a_biased_sensor_is_its_own_state():
         "a counter or a clock": ["record"],
         "text or empty": ["note"],
     }
-    assert (proposal.likely_inputs, proposal.sentinels) == (["valve"], [-9999])
+    assert proposal.likely_inputs == ["valve"]
     assert [s.measures for s in proposal.subsystems if s.sensors] == [{"biased": "biased"}]
+
+
+def chain(units, noise="state"):
+    simulator = make_simulator("chain", seed=units, units=units, noise=noise)
+    truth = list(simulator.spec.subsystems.values())
+    return simulator.datasets().train, [s.inputs[0] for s in truth], [s.sensors[0] for s in truth], truth
+
+
+def lagged(drive, pole=0.8):
+    return lfilter([0, 1 - pole], [1, -pole], drive, axis=0)
+
+
+def test_a_small_plant_stays_whole_with_every_input_and_sensor():
+    table, inputs, sensors, truth = chain(16)
+    (whole,) = propose(table, inputs, sensors).subsystems
+    assert (len(whole.states), list(whole.inputs), whole.neighbors) == (32, inputs, ())
+    assert whole.measures == {sensor: state for s in truth for sensor, state in s.measures.items()}
+
+
+def test_a_large_plant_stays_whole_if_every_agent_would_hear_most_of_it():
+    random = np.random.default_rng(0)
+    transition, values = 0.12 * random.normal(size=(40, 40)), random.normal(size=(1000, 40))
+    for k in range(1, len(values)):
+        values[k] += transition @ values[k - 1]
+    names = [f"x{i}" for i in range(40)]
+    assert len(propose(Table.consecutive(names, values), [], names[::4]).subsystems) == 1
+
+
+@pytest.mark.parametrize("stop", [None, "zeros", "ambient"])
+def test_a_large_chain_is_split_unasked_and_a_shutdown_changes_nothing(stop):
+    table, inputs, sensors, truth = chain(24)
+    values, random = table.values, np.random.default_rng(0)
+    if stop:
+        cooling = np.exp(-np.arange(400) / 30)[:, None]
+        off = values[500] * (0.5 + 0.5 * cooling) + 0.01 * random.normal(size=(400, values.shape[1]))
+        values = np.vstack([values[:500], off * (stop == "ambient"), values[500:]])
+    found = propose(Table.consecutive(table.columns, values), inputs, sensors).subsystems
+    assert [(s.states, s.measures) for s in found] == [(s.states, s.measures) for s in truth]
+    assert len(couplings(found) ^ couplings(truth)) <= 4
+
+
+def test_a_subsystem_hears_a_sensor_that_shares_a_disturbance_with_it():
+    """Twenty separate units. The first one's hidden state and the last one's sensor feel the same gusts."""
+    random = np.random.default_rng(0)
+    inputs, gusts = random.normal(size=(2000, 20)), random.normal(size=2000)
+    measured = lagged(inputs + 0.3 * random.normal(size=inputs.shape))
+    hidden = lagged(measured + 0.1 * random.normal(size=inputs.shape))
+    hidden[:, 0] += lagged(0.5 * gusts, 0.3)
+    measured[:, -1] += lagged(gusts, 0.3)
+    y, x, u = ([f"{letter}{i}" for i in range(20)] for letter in "yxu")
+    found = propose(Table.consecutive(y + x + u, np.hstack([measured, hidden, inputs])), u, y).subsystems
+    assert (("y19", "x19"), ("y0", "x0")) in couplings(found)
+    assert len(found) == 20 and len(couplings(found)) <= 3
+
+
+def test_clocks_counters_and_codes_are_no_states_but_their_lookalikes_are():
+    random, k = np.random.default_rng(0), np.arange(600.0)
+    wander = lagged(random.normal(size=600), 0.95)
+    clocks = {
+        "hr": k % 24,
+        "weekday": k // 24 % 7,
+        "c1": k + 0.2 * random.random(600),
+        "remaining": 900 - k,
+        "steam total": np.cumsum(np.exp(5 * wander)),
+    }
+    codes = {
+        "c2": random.choice([192.0, 0.0, 64.0], 600, p=[0.9, 0.05, 0.05]),
+        "pump": k // 50 % 2,
+        "FT1.Status": random.integers(0, 6, 600).astype(float),
+    }
+    states = {
+        "coarse": np.round(21 + wander / np.abs(wander).max()),
+        "fouling": 1 - np.exp(-k / 200),
+        "level": np.round(50 * wander),
+        "residence time": 10 + wander,
+    }
+    columns = clocks | codes | states
+    proposal = propose(Table.consecutive(list(columns), np.column_stack(list(columns.values()))), [], [])
+    assert proposal.left_out == {"a counter or a clock": list(clocks), DISCRETE: list(codes)}
+    assert proposal.subsystems[0].states == tuple(states)
+
+
+def test_a_state_that_the_history_mostly_lacks_is_named_but_a_lab_sample_is_not():
+    values = np.random.default_rng(0).normal(size=(1000, 3))
+    values[100:, 1] = values[np.arange(1000) % 20 > 0, 2] = np.nan
+    assert propose(Table.consecutive(["x", "trial", "lab"], values), [], []).patchy == {"trial": 0.1}
