@@ -44,11 +44,13 @@ def estimate_locally(
     check_run_destination(out)
     names = [_as_file(source) if isinstance(source, Path) else source for source in sources]
     verify_source(opened, names, pace, settings)
-    verify_publishing(opened, outputs)
+    live = next((name for name in names if "://" in name), None)
+    verify_publishing(opened, outputs, live)
     state = out / CHECKPOINTS / os.urandom(8).hex()
     shared = [f"--model={model}", f"--state={state}", *estimator.flags()]
     plant = [*(f"--source={name}" for name in names), *simulator.flags(), *pace.flags(), *settings.flags()]
     coordinator = [*outputs.flags(), *SpecOptions(tags=settings.tags).flags()]
+    coordinator += [f"--reads-from={live}"] if live else []
     try:
         _launch(agents, shared, plant, out, local, coordinator, restart=pace.paced)
     finally:

@@ -1,6 +1,7 @@
 """From --http, --serve-opcua, --publish and --record to the observers of a run."""
 
 import socket
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ from ..protocol.errors import InputError
 from ..protocol.external.endpoint import Endpoint, listening_address
 from ..protocol.extras import require
 from ..protocol.model import Model
+from ..protocol.spec import PlantSpec
 from .options import OutputOptions
 
 if TYPE_CHECKING:
@@ -19,8 +21,19 @@ if TYPE_CHECKING:
 _RUN_FILES = ("estimates.", "summary.", "report.", "status.")
 
 
-def open_outputs(model: Model, outputs: OutputOptions, out: Path, strict: bool) -> list[Observer]:
-    """`strict` raises if a server refuses the first attempt. One that is away is always tried again."""
+def open_outputs(
+    model: Model,
+    outputs: OutputOptions,
+    out: Path,
+    strict: bool,
+    readers: Sequence[PlantSpec] = (),
+    source: str | None = None,
+) -> list[Observer]:
+    """`strict` raises if a server refuses the first attempt. One that is away is always tried again.
+
+    Nothing is published where the model's mapping reads, or that of one of `readers`. `source` is the URL
+    that the plant reads from, if that is known.
+    """
     observers: list[Observer] = []
     with ExitStack() as on_failure:
 
@@ -38,7 +51,7 @@ def open_outputs(model: Model, outputs: OutputOptions, out: Path, strict: bool) 
                 )
             add(ReadingsFile(model, outputs.record))
         for url in outputs.publish:
-            add(sink := _publisher(model, url))
+            add(sink := _publisher(model, url, readers, source))
             sink.link.watch(strict)
         if outputs.serve_opcua:
             require("opcua", "--serve-opcua")
@@ -59,10 +72,10 @@ def open_outputs(model: Model, outputs: OutputOptions, out: Path, strict: bool) 
     return observers
 
 
-def verify_publishing(model: Model, outputs: OutputOptions) -> None:
+def verify_publishing(model: Model, outputs: OutputOptions, source: str | None) -> None:
     """Connect once, so that a mistyped address is an error now and not a warning for ever."""
     for url in outputs.publish:
-        with closing(_publisher(model, url)) as sink:
+        with closing(_publisher(model, url, (), source)) as sink:
             sink.link.verify()
 
 
@@ -79,12 +92,15 @@ def check_dashboard(http: str) -> None:
         raise cannot_listen(address, error) from None
 
 
-def _publisher(model: Model, url: str) -> "MqttSink | NodeWriter":
+def _publisher(
+    model: Model, url: str, readers: Sequence[PlantSpec], source: str | None
+) -> "MqttSink | NodeWriter":
     endpoint = Endpoint.parse(url, "--publish")
     if endpoint.is_opcua:
         from ..coordinator.sinks.opcua import NodeWriter
 
-        return NodeWriter(model, endpoint)
+        server = Endpoint.parse(source, "--source") if source else None
+        return NodeWriter(model, endpoint, readers, server if server and server.is_opcua else None)
     from ..coordinator.sinks.mqtt import MqttSink
 
-    return MqttSink(model, endpoint)
+    return MqttSink(model, endpoint, readers)

@@ -54,6 +54,12 @@ class Tags:
     opcua: OpcUaTags = field(default_factory=OpcUaTags)
     mqtt: MqttTags = field(default_factory=MqttTags)
 
+    @property
+    def maps_readings(self) -> bool:
+        """It names a place that is read, and does not leave them all to the defaults."""
+        patterns = self.opcua.node != OpcUaTags.node or self.mqtt.topic != MqttTags.topic
+        return patterns or bool(self.opcua.nodes or self.mqtt.topics)
+
 
 def parse_tags(spec: Section, states: Collection[str], columns: Collection[str]) -> Tags:
     live, opcua, mqtt = (

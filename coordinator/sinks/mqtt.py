@@ -1,20 +1,31 @@
 """Estimates published to an MQTT broker, a topic a state."""
 
+from collections.abc import Sequence
+
 from ...protocol.errors import SpecError
 from ...protocol.external.endpoint import Endpoint
-from ...protocol.external.mqtt import Broker, check_topics
+from ...protocol.external.mqtt import Broker, check_topics, unshared
 from ...protocol.model import Model
+from ...protocol.spec import PlantSpec
 from ..merger import Row
 from ..snapshot import Unpacker, as_json
 from .relay import Relay
 
 
 class MqttSink(Relay):
-    def __init__(self, model: Model, endpoint: Endpoint) -> None:
+    def __init__(self, model: Model, endpoint: Endpoint, readers: Sequence[PlantSpec] = ()) -> None:
+        """`readers` hold other mappings that the plant may read by.
+
+        A broker has no identity and may be bridged to another, so a topic that is read is refused on any.
+        """
         self._unpacker, tags = Unpacker(model), model.spec.tags.mqtt
         self._topics = {state: tags.output_of(state) for state in model.spec.states}
         check_topics(self._topics)
-        read = {tags.topic_of(column) for column in model.spec.online} | set(tags.topics.values())
+        read = {
+            unshared(spec.tags.mqtt.topic_of(column))
+            for spec in (model.spec, *readers)
+            for column in (*spec.online, *spec.tags.mqtt.topics)
+        }
         for state, topic in self._topics.items():
             if topic in read:
                 raise SpecError(

@@ -4,19 +4,22 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from asyncua import Client, ua
 
 from ...protocol.errors import SpecError
 from ...protocol.external.endpoint import RETRY_SECONDS, Endpoint
-from ...protocol.external.opcua import BATCH, Refusal, Session, parse_node, read_all
+from ...protocol.external.nodes import BATCH, read_all
+from ...protocol.external.opcua import Refusal, Session
 from ...protocol.external.opcua_server import ServerSettings, Update, Variable, VariableServer
 from ...protocol.model import Model
+from ...protocol.spec import PlantSpec
 from ..merger import Row
 from ..observer import Observer
 from ..snapshot import BAD, GOOD, UNCERTAIN, Unpacker, moment_of
 from .relay import Relay
+from .targets import Targets, server_uris
 
 _STATUS = {GOOD: ua.StatusCodes.Good, UNCERTAIN: ua.StatusCodes.Uncertain, BAD: ua.StatusCodes.BadNoData}
 _REALS = {ua.NodeId(ua.Int32(kind.value)): kind for kind in (ua.VariantType.Float, ua.VariantType.Double)}
@@ -56,20 +59,22 @@ class EstimateServer(Relay):
 class NodeWriter(Observer):
     """Writes the latest row only: after an outage, an old estimate is of no use to a plant."""
 
-    def __init__(self, model: Model, endpoint: Endpoint) -> None:
+    def __init__(
+        self,
+        model: Model,
+        endpoint: Endpoint,
+        readers: Sequence[PlantSpec] = (),
+        source: Endpoint | None = None,
+    ) -> None:
+        """`readers` hold other mappings that the plant may read by. `source` is its server, if known."""
         tags = model.spec.tags.opcua
         if not tags.write:
             raise SpecError(
                 f"--publish {endpoint} writes only to nodes that the spec names. Add "
                 f'write = {{ "{model.spec.states[0]}" = "ns=2;s=…" }} under [opcua], or use --serve-opcua.'
             )
-        read = {parse_node(column, tags.node_of(column)) for column in (*model.spec.online, *tags.nodes)}
-        for name, node in tags.write.items():
-            if parse_node(name, node) in read:
-                raise SpecError(
-                    f"[opcua] write: {node!r}, for {name!r}, is a node that is read. Choose another."
-                )
-        self.link = _Writing(endpoint, tags.write, Unpacker(model))
+        targets = Targets(tags.write, [model.spec, *readers])
+        self.link = _Writing(endpoint, tags.write, Unpacker(model), targets, source)
 
     def row(self, row: Row) -> None:
         self.link.rows.append(row)
@@ -82,10 +87,17 @@ class NodeWriter(Observer):
 
 
 class _Writing(Session):
-    def __init__(self, endpoint: Endpoint, nodes: Mapping[str, str], unpacker: Unpacker) -> None:
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        nodes: Mapping[str, str],
+        unpacker: Unpacker,
+        targets: Targets,
+        source: Endpoint | None,
+    ) -> None:
         self.rows: deque[Row] = deque(maxlen=1)
         self.busy = False
-        self._unpacker = unpacker
+        self._unpacker, self._targets, self._source = unpacker, targets, source
         self._bare: set[str] = set()
         """The nodes that take neither a status nor a time."""
         self._warned: set[tuple[str, str]] = set()
@@ -93,6 +105,9 @@ class _Writing(Session):
 
     async def work(self, client: Client, nodes: Mapping[str, ua.NodeId]) -> None:
         kinds = await self._inspect(client, nodes)
+        doubled, read = await self._targets.clashes(client, nodes)
+        if doubled or (read and not await self._reads_elsewhere(client)):
+            raise Refusal(f"nothing is written, since under [opcua] write {doubled or read}")
         self.up()
         checked = time.monotonic()
         while True:
@@ -103,6 +118,17 @@ class _Writing(Session):
                 await client.nodes.server_state.read_value()
                 checked = time.monotonic()
             await asyncio.sleep(_POLL_SECONDS)
+
+    async def _reads_elsewhere(self, client: Client) -> bool:
+        """Addresses prove nothing, since a server has many. Only the two servers' own word counts."""
+        if self._source is None:
+            return False
+        try:
+            async with self.visit(self._source) as source:
+                theirs, ours = await server_uris(source), await server_uris(client)
+        except Exception:  # asyncua has no root for what a broken link can raise.
+            return False
+        return bool(theirs and ours) and set(theirs).isdisjoint(ours)
 
     async def _inspect(self, client: Client, nodes: Mapping[str, ua.NodeId]) -> dict[str, ua.VariantType]:
         types = await read_all(client, list(nodes.values()), ua.AttributeIds.DataType)

@@ -29,6 +29,7 @@ from ..signals import StopRequest
 @patience_option
 @estimator_options
 @click.option("--listener", type=int, hidden=True)
+@click.option("--reads-from", hidden=True)
 def coordinator(
     out: Path,
     outputs: OutputOptions,
@@ -38,6 +39,7 @@ def coordinator(
     patience: float | None,
     estimator: EstimatorOptions,
     listener: int | None,
+    reads_from: str | None,
 ) -> None:
     """Run the coordinator alone.
 
@@ -63,9 +65,12 @@ def coordinator(
         if role.model:
             # A local launcher has made the checks already.
             check = role.lifeline is None
-            model = with_settings(open_model(role.model, estimator, check), settings)
+            stored = open_model(role.model, estimator, check)
+            model = with_settings(stored, settings)
+            # A plant that was started by itself may have been given no --tags.
+            readers = [stored.spec] if check and not model.spec.tags.maps_readings else []
             check_run_destination(out)
-            observers = [ProgressBar(), *open_outputs(model, outputs, out, strict=check)]
+            observers = [ProgressBar(), *open_outputs(model, outputs, out, check, readers, reads_from)]
             state, stop = role.state or out / CHECKPOINTS, StopRequest()
             hub = EstimationHub(
                 transport, model, out, state, patience=patience, descriptor=listener, observers=observers

@@ -5,7 +5,7 @@ from collections import defaultdict
 from paho.mqtt.client import MQTTMessage
 
 from ...protocol.external.endpoint import Endpoint
-from ...protocol.external.mqtt import Broker, check_topics
+from ...protocol.external.mqtt import Broker, check_topics, unshared
 from ...protocol.tags import MqttTags
 from .feed import Feed
 from .payload import read_payload
@@ -16,7 +16,7 @@ def subscribe(endpoint: Endpoint, tags: MqttTags, feed: Feed) -> Broker:
     check_topics(topics)
     columns = defaultdict(list)
     for column, topic in enumerate(topics.values()):
-        columns[topic].append(column)
+        columns[unshared(topic)].append(column)
 
     def receive(message: MQTTMessage) -> None:
         value, stamp, fault = read_payload(bytes(message.payload), tags)
@@ -26,4 +26,4 @@ def subscribe(endpoint: Endpoint, tags: MqttTags, feed: Feed) -> Broker:
             else:
                 feed.good(column, value, stamp, stored=message.retain)
 
-    return Broker(endpoint, "readings", list(columns), receive, feed.interrupt)
+    return Broker(endpoint, "readings", list(dict.fromkeys(topics.values())), receive, feed.interrupt)

@@ -7,7 +7,8 @@ from time import monotonic
 from asyncua import Client, ua
 
 from ...protocol.external.endpoint import CONNECT_SECONDS, RETRY_SECONDS, Endpoint
-from ...protocol.external.opcua import BATCH, NUMBERS, Refusal, Session
+from ...protocol.external.nodes import BATCH
+from ...protocol.external.opcua import NUMBERS, Refusal, Session
 from ...protocol.tags import OpcUaTags
 from .feed import Feed
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import ssl
 import sys
 import threading
@@ -29,6 +30,11 @@ def check_topics(topics: Mapping[str, str]) -> None:
                 f"{topic!r} cannot be the MQTT topic of {column!r}: + and # are wildcards. "
                 "Give another under [mqtt]."
             )
+
+
+def unshared(topic: str) -> str:
+    """The topic that a subscription hears, which for a shared one is not its own name."""
+    return re.sub(r"^(\$share/[^/]+|\$queue)/", "", topic)
 
 
 class Broker(Link):

@@ -4,25 +4,23 @@ import asyncio
 import logging
 import threading
 from abc import abstractmethod
-from collections.abc import Callable, Coroutine, Mapping
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any
 
 from asyncua import Client, ua
 from asyncua.crypto import security_policies
-from asyncua.ua.uaerrors import UaError, UaStatusCodeError
+from asyncua.ua.uaerrors import UaStatusCodeError
 
-from ..errors import InputError, SpecError
+from ..errors import InputError
 from ..secrets import login
 from .endpoint import CONNECT_SECONDS, RETRY_SECONDS, Endpoint, Link, describe
 from .identity import der, load_certificate, load_identity
+from .nodes import NodeName
 
 NUMBERS = frozenset(ua.VariantType(number) for number in range(1, 12))
 """Boolean, the integers, Float and Double."""
-
-BATCH = 500
-"""Nodes a request. Servers set limits."""
 
 _CLOSING_SECONDS = 5.0
 _CANCEL_AGAIN_SECONDS = RETRY_SECONDS / 2
@@ -85,7 +83,7 @@ class Session(Link):
     ) -> None:
         super().__init__(endpoint, purpose, lost)
         self._named = nodes
-        self._nodes = {column: parse_node(column, text) for column, text in nodes.items()}
+        self._nodes = {column: NodeName.parse(column, text) for column, text in nodes.items()}
         self._username, self._password = login("KOOPMESH_OPCUA")
         self._identity = load_identity("KOOPMESH_OPCUA")
         self._trusted = load_certificate("KOOPMESH_OPCUA_SERVER_CERTIFICATE")
@@ -93,8 +91,7 @@ class Session(Link):
             raise InputError(
                 "An encrypted OPC UA session needs the server's certificate and one of its own. " + _SECURE
             )
-        if self._password and not self._identity:
-            endpoint.check_plain_password("Set KOOPMESH_OPCUA_SERVER_CERTIFICATE")
+        self._check_password(endpoint)
         self._background = Background(self._keep_up())
 
     @abstractmethod
@@ -107,13 +104,25 @@ class Session(Link):
     def place(self, column: str) -> str:
         return f"the node {self._named[column]!r} of {column!r}"
 
+    @asynccontextmanager
+    async def visit(self, endpoint: Endpoint) -> AsyncIterator[Client]:
+        """A short session with another server, under the same login."""
+        self._check_password(endpoint)
+        client = _new_client(endpoint)
+        try:
+            await self._secure(client)
+            await client.connect()
+            yield client
+        finally:
+            await _sign_off(client)
+
+    def _check_password(self, endpoint: Endpoint) -> None:
+        if self._password and not self._identity:
+            endpoint.check_plain_password("Set KOOPMESH_OPCUA_SERVER_CERTIFICATE")
+
     async def _keep_up(self) -> None:
         while True:
-            client = Client(
-                str(self.endpoint), timeout=CONNECT_SECONDS, watchdog_intervall=CONNECT_SECONDS / 2
-            )
-            client.name = client.description = "koopmesh"
-            client.session_timeout = 60_000
+            client = _new_client(self.endpoint)
             try:
                 await self._secure(client)
                 await client.connect()
@@ -131,9 +140,7 @@ class Session(Link):
             except Exception as error:  # asyncua has no root for what a broken link can raise.
                 self.down(describe(error))
             finally:
-                with suppress(Exception):
-                    await asyncio.wait_for(client.disconnect(), RETRY_SECONDS)
-                client.disconnect_socket()
+                await _sign_off(client)
             await asyncio.sleep(RETRY_SECONDS)
 
     async def _secure(self, client: Client) -> None:
@@ -175,26 +182,23 @@ class Session(Link):
     async def _resolve(self, client: Client) -> dict[str, ua.NodeId]:
         """A namespace's index can change when the server restarts, so it is looked up for each session."""
         namespaces, nodes = await client.get_namespace_array(), {}
-        for column, node in self._nodes.items():
-            uri = node.NamespaceUri if isinstance(node, ua.ExpandedNodeId) else None
-            if uri and uri not in namespaces:
-                raise Refusal(f"there is no namespace {uri!r}. The server has {', '.join(namespaces[:12])}.")
-            nodes[column] = ua.NodeId(node.Identifier, ua.Int16(namespaces.index(uri))) if uri else node
+        for column, name in self._nodes.items():
+            if (node := name.resolve(namespaces)) is None:
+                raise Refusal(
+                    f"there is no namespace {name.namespace!r}. The server has {', '.join(namespaces[:12])}."
+                )
+            nodes[column] = node
         return nodes
 
 
-async def read_all(client: Client, nodes: list[ua.NodeId], attribute: ua.AttributeIds) -> list[ua.DataValue]:
-    values = []
-    for start in range(0, len(nodes), BATCH):
-        values += await client.uaclient.read_attributes(nodes[start : start + BATCH], attribute)
-    return values
+def _new_client(endpoint: Endpoint) -> Client:
+    client = Client(str(endpoint), timeout=CONNECT_SECONDS, watchdog_intervall=CONNECT_SECONDS / 2)
+    client.name = client.description = "koopmesh"
+    client.session_timeout = 60_000
+    return client
 
 
-def parse_node(column: str, text: str) -> ua.NodeId:
-    try:
-        return ua.NodeId.from_string(text)
-    except UaError:
-        raise SpecError(
-            f'[opcua]: {text!r}, for {column!r}, is not a node id. Write it as in "ns=2;s=TI101", '
-            '"ns=3;i=1001" or "nsu=urn:plant;s=TI101".'
-        ) from None
+async def _sign_off(client: Client) -> None:
+    with suppress(Exception):
+        await asyncio.wait_for(client.disconnect(), RETRY_SECONDS)
+    client.disconnect_socket()

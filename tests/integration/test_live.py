@@ -21,6 +21,8 @@ from asyncua.sync import Client
 from koopmesh.plant.live import connect_live
 from koopmesh.plant.simulators import make_simulator
 from koopmesh.protocol.external.endpoint import Endpoint
+from koopmesh.protocol.model_file import load_model, save_model
+from koopmesh.protocol.spec_file import parse_spec
 from koopmesh.protocol.tags import LiveOptions, Tags
 from support.field import PASSWORD, USER, Mosquitto, PlantServer, make_certificate
 from support.processes import PATIENCE, Estimates, Job, free_port, koopmesh, read_status, read_summary, until
@@ -179,6 +181,33 @@ def test_opcua_equals_a_replay_across_a_restart_and_serves_and_writes_estimates(
         assert reading.Value.Value == live[column][ticks.index(tick_of(reading.SourceTimestamp.isoformat()))]
     assert served[2].Value.Value in ("good", "uncertain")
     assert "Trying again" in job.stderr and "connected" in job.stderr and "Traceback" not in job.stderr
+
+
+def test_no_way_of_starting_a_run_publishes_over_a_plants_input(tanks, tmp_path):
+    run, tags = tmp_path / "run", tmp_path / "tags.toml"
+    tags.write_text('[opcua]\nwrite = { h1 = "nsu=urn:plant;s=u0" }')
+    with PlantServer([name for name in ONLINE if name != "u0"], writable=["u0"]) as server:
+        shared = ("--publish", server.url.replace("127.0.0.1", "localhost") + "/ua", "--out", run)
+        shared += ("--tags", tags)
+        for command in (
+            ("run", tanks.model, "--source", server.url, "--samples", 5, *PACE),
+            ("coordinator", "--model", tanks.model, "--bind", f"127.0.0.1:{free_port()}"),
+        ):
+            assert (
+                "is a node that is read: 'ns=2;s=u0', of 'u0'" in koopmesh(*command, *shared, code=2).stderr
+            )
+            assert not run.exists()
+        assert server.read("u0").StatusCode.name == "BadWaitingForInitialData"
+
+
+def test_a_coordinator_whose_tags_map_no_readings_keeps_off_those_of_the_model(tanks, tmp_path):
+    model, tags = load_model(tanks.model), tmp_path / "tags.toml"
+    spec = parse_spec({**model.spec.document, "mqtt": {"topics": {"u0": "site/h1"}}})
+    save_model(replace(model, spec=spec), tmp_path / "model")
+    tags.write_text('[mqtt]\npublish = "site/{column}"')
+    arguments = ("--model", tmp_path / "model", "--tags", tags, "--bind", f"127.0.0.1:{free_port()}")
+    arguments += ("--publish", f"mqtt://127.0.0.1:{free_port()}", "--out", tmp_path / "run")
+    assert "where readings come from" in koopmesh("coordinator", *arguments, code=2).stderr
 
 
 def test_a_served_simulator_gives_its_test_set_over_both_protocols(tmp_path, monkeypatch):

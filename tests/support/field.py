@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import itertools
 import os
 import shutil
 import socket
@@ -127,9 +128,13 @@ class _OneUser:
 
 
 class PlantServer:
-    """Doubles at `ns=2;s=NAME`, in the namespace urn:plant. Clients may write those in `writable`."""
+    """Doubles at `ns=2;s=NAME`, in the namespace urn:plant. Clients may write those in `writable`.
 
-    def __init__(self, names, certificate=None, writable=()):
+    With `namespaces` before it at a start, urn:plant moves up, and each of them holds the same names.
+    """
+
+    def __init__(self, names, certificate=None, writable=(), uri="urn:server", namespaces=()):
+        self.namespaces, self._uri = namespaces, uri
         self.url = f"opc.tcp://127.0.0.1:{free_port()}"
         self._names, self._certificate, self._writable = [*names, *writable], certificate, writable
         self._loop = asyncio.new_event_loop()
@@ -158,8 +163,8 @@ class PlantServer:
             reading = ua.DataValue(ua.Variant(float(value)), code, moment, datetime.now(UTC))
             self._call(server.write_attribute_value(ua.NodeId(name, 2), reading))
 
-    def read(self, name):
-        return self._server.read_attribute_value(ua.NodeId(name, 2))
+    def read(self, name, namespace=2):
+        return self._server.read_attribute_value(ua.NodeId(name, namespace))
 
     def _serve(self):
         # The runner ends what the server leaves behind: tasks, and the threads of the loop's executor.
@@ -178,10 +183,12 @@ class PlantServer:
             await server.load_certificate(self._certificate.file)
             await server.load_private_key(self._certificate.key)
             server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
-        await server.register_namespace("urn:plant")
+        await server.set_application_uri(self._uri)
+        await server.get_node(ua.ObjectIds.Server_ServerArray).write_value([self._uri])
+        indices = [await server.register_namespace(uri) for uri in (*self.namespaces, "urn:plant")]
         nothing = ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadWaitingForInitialData))
-        for name in self._names:
-            node = await server.nodes.objects.add_variable(ua.NodeId(name, 2), name, 0.0)
+        for index, name in itertools.product(indices, self._names):
+            node = await server.nodes.objects.add_variable(ua.NodeId(name, index), str(name), 0.0)
             await node.set_writable(name in self._writable)
             await server.write_attribute_value(node.nodeid, nothing)
         await server.start()

@@ -121,3 +121,12 @@ def test_mqtt_over_tls_passes_over_old_retained_messages(trusted, certificates, 
 @pytest.mark.parametrize("scheme", ["opc.tcp", "mqtt"])
 def test_nobody_listening_is_a_clear_error(scheme):
     assert "connection refused" in refusal(f"{scheme}://127.0.0.1:{free_port()}")
+
+
+def test_a_shared_subscription_hears_the_topic_that_it_names(tmp_path):
+    with (
+        Mosquitto(tmp_path) as broker,
+        connected(broker.url, mqtt={"topic": "$share/site/plant/{column}"}) as feed,
+    ):
+        broker.publish("plant/A", "2.5")
+        assert sample_after(feed, "A").tolist() == [2.5]

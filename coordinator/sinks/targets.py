@@ -1,0 +1,59 @@
+"""The rule for the nodes that estimates are written to: each takes one value, and none is read from."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+
+from asyncua import Client, ua
+
+from ...protocol.errors import SpecError
+from ...protocol.external.nodes import NodeName, identify_nodes
+from ...protocol.spec import PlantSpec
+
+
+class Targets:
+    """Making it refuses the clashes that show without a server."""
+
+    def __init__(self, written: Mapping[str, str], readers: Iterable[PlantSpec]) -> None:
+        self._written = {name: f"{text!r}, for {name!r}," for name, text in written.items()}
+        self._read = {
+            f"{text!r}, of {column!r}": NodeName.parse(column, text)
+            for spec in readers
+            for column in (*spec.online, *spec.tags.opcua.nodes)
+            for text in [spec.tags.opcua.node_of(column)]
+        }
+        self._ever_read: dict[Hashable, str] = {}
+        """A node stays a plant's input when its namespace moves, and `ns=N` no longer leads to it."""
+        keys = {name: [NodeName.parse(name, text)] for name, text in written.items()}
+        read: dict[Hashable, str] = {node: place for place, node in self._read.items()}
+        if clash := self._doubled(keys) or self._overwritten(keys, read):
+            raise SpecError(f"[opcua] write: {clash}")
+
+    async def clashes(self, client: Client, nodes: Mapping[str, ua.NodeId]) -> tuple[str | None, str | None]:
+        """On this server as it is now: a target that takes two values, and one that is read from."""
+        namespaces = await client.get_namespace_array()
+        read = {place: node for place, name in self._read.items() if (node := name.resolve(namespaces))}
+        for place, found in (await identify_nodes(client, namespaces, read)).items():
+            self._ever_read |= dict.fromkeys(found, place)
+        keys = await identify_nodes(client, namespaces, nodes)
+        return self._doubled(keys), self._overwritten(keys, self._ever_read)
+
+    def _doubled(self, keys: Mapping[str, Iterable[Hashable]]) -> str | None:
+        taken: dict[Hashable, str] = {}
+        for name, found in keys.items():
+            for key in found:
+                if taken.setdefault(key, name) != name:
+                    return f"{self._written[name]} is the node of {taken[key]!r} too. Give each its own."
+        return None
+
+    def _overwritten(
+        self, keys: Mapping[str, Iterable[Hashable]], read: Mapping[Hashable, str]
+    ) -> str | None:
+        for name, found in keys.items():
+            for key in found:
+                if key in read:
+                    return f"{self._written[name]} is a node that is read: {read[key]}. Choose another."
+        return None
+
+
+async def server_uris(client: Client) -> Sequence[str]:
+    """The server's application URI, and those of the servers whose nodes it passes on."""
+    return await client.get_node(ua.ObjectIds.Server_ServerArray).read_value() or []

@@ -1,0 +1,70 @@
+"""OPC UA node ids: as the spec writes them, and as a server resolves them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from asyncua import Client, ua
+from asyncua.ua.uaerrors import UaError
+
+from ..errors import SpecError
+
+BATCH = 500
+"""Nodes a request. Servers set limits."""
+
+
+class NodeName(NamedTuple):
+    """A node id without its spelling."""
+
+    namespace: int | str
+    """An index or a URI."""
+    identifier: Any
+
+    @classmethod
+    def parse(cls, column: str, text: str) -> "NodeName":
+        try:
+            node = ua.NodeId.from_string(text)
+        except UaError:
+            raise SpecError(
+                f'[opcua]: {text!r}, for {column!r}, is not a node id. Write it as in "ns=2;s=TI101", '
+                '"ns=3;i=1001" or "nsu=urn:plant;s=TI101".'
+            ) from None
+        uri = node.NamespaceUri if isinstance(node, ua.ExpandedNodeId) else None
+        return cls(uri or node.NamespaceIndex, node.Identifier)
+
+    def resolve(self, namespaces: Sequence[str]) -> ua.NodeId | None:
+        """None if the server has no such namespace."""
+        if isinstance(self.namespace, int):
+            return ua.NodeId(self.identifier, ua.Int16(self.namespace))
+        if self.namespace not in namespaces:
+            return None
+        return ua.NodeId(self.identifier, ua.Int16(namespaces.index(self.namespace)))
+
+
+async def read_all(client: Client, nodes: list[ua.NodeId], attribute: ua.AttributeIds) -> list[ua.DataValue]:
+    values = []
+    for start in range(0, len(nodes), BATCH):
+        values += await client.uaclient.read_attributes(nodes[start : start + BATCH], attribute)
+    return values
+
+
+async def identify_nodes(
+    client: Client, namespaces: Sequence[str], nodes: Mapping[str, ua.NodeId]
+) -> dict[str, set[Hashable]]:
+    """Keys for each node. Two nodes that share one may be the same, even in different sessions."""
+
+    def by_uri(node: ua.NodeId) -> NodeName:
+        index = node.NamespaceIndex
+        return NodeName(namespaces[index] if 0 <= index < len(namespaces) else index, node.Identifier)
+
+    ids = await read_all(client, list(nodes.values()), ua.AttributeIds.NodeId)
+    titles = await read_all(client, list(nodes.values()), ua.AttributeIds.BrowseName)
+    keys: dict[str, set[Hashable]] = {}
+    for (name, node), *attributes in zip(nodes.items(), ids, titles, strict=True):
+        own, title = (attribute.Value and attribute.Value.Value for attribute in attributes)
+        # A server may take aliases for a node, and then gives its own id for it.
+        keys[name] = {by_uri(node), by_uri(own if isinstance(own, ua.NodeId) and not own.is_null() else node)}
+        if isinstance(node.Identifier, str):
+            # Some ignore case. Then the browse names are equal, where those of two nodes are not.
+            browsed = title.Name if isinstance(title, ua.QualifiedName) else None
+            keys[name].add((by_uri(node).namespace, node.Identifier.casefold(), browsed))
+    return keys
