@@ -97,6 +97,12 @@ def namesakes(names: Sequence[str], measured: Collection[int]) -> dict[int, int]
     }
 
 
+def in_numbered_units(states: int, measured: Collection[int], named: Mapping[int, int]) -> bool:
+    """Whether the names alone divide the plant into units that each have a sensor and an input."""
+    with_input = {bearer for column, bearer in named.items() if column >= states}
+    return with_input == set(measured) and all(i in named or i in with_input for i in range(states))
+
+
 def _cells_with_own_input(states: int, couplings: Couplings, cell_of: dict[int, int]) -> set[int]:
     strongest: dict[int, tuple[float, int]] = {}
     for (driver, driven), share in couplings.items():

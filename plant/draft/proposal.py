@@ -11,13 +11,13 @@ from ...protocol.spec import SubsystemSpec
 from ...protocol.table import Table
 from .columns import moves_in_steps, recorded_share, state_read_by, unusable
 from .couplings import find_couplings, transitions
-from .partition import namesakes, partition
+from .partition import in_numbered_units, namesakes, partition
 from .rows import examined
 from .wiring import Wiring, add_informative_readings
 
 MAX_DRAFTED_COLUMNS = 4000
 ALWAYS_WHOLE = 32
-"""One agent handles this many states with ease, and no split can tell it more than all the readings do."""
+"""One agent handles this many states with ease, and a split that data alone suggests tends to lose."""
 _LARGEST_WHOLE = 150
 _MOST_HEARD = 1 / 3
 """Agents that each hear more of the plant than this save too little to be worth what a split loses."""
@@ -32,7 +32,7 @@ class Proposal:
     idle_inputs: list[str] = field(default_factory=list)
     """Inputs that were seen to drive nothing, and so go to every subsystem."""
     patchy: dict[str, float] = field(default_factory=dict)
-    """Hidden states that the history mostly lacks though it has the others, with the share that it has."""
+    """Hidden states that cover much less of the history than others do, with the share that they cover."""
     sentinels: Sequence[float] = ()
     """Values that may stand for no reading."""
     too_short: bool = False
@@ -76,31 +76,33 @@ def propose(
     states = [name for name in usable if name in wanted]
     names, read = [*states, *inputs], set(reads.values())
     wiring = Wiring([range(len(states))], [set()], [set(range(len(states), len(names)))])
-    if split or len(states) > ALWAYS_WHOLE:
+    measured = {i for i, name in enumerate(states) if name in read}
+    named = namesakes(names, measured)
+    # Where the units are known, their sparse models are learned better than one dense model is.
+    in_units = in_numbered_units(len(states), measured, named)
+    if split or in_units or len(states) > ALWAYS_WHOLE:
         before, after = transitions(values[:, [position[name] for name in names]], steps)
-        measured = {i for i, name in enumerate(states) if name in read}
-        parts, idle = _split(names, len(states), measured, before, after)
+        parts, idle = _split(len(states), measured, named, before, after)
         # One model of the whole plant takes more rows than it has columns, several times over.
         feasible = len(states) <= _LARGEST_WHOLE and len(before) >= 3 * len(names)
-        if split or not feasible or parts.share_heard() <= _MOST_HEARD:
+        if split or in_units or not feasible or parts.share_heard() <= _MOST_HEARD:
             wiring, proposal.too_short = parts, not len(before)
             proposal.idle_inputs = [names[i] for i in idle]
     proposal.subsystems = _subsystems(wiring, names, reads)
     proposal.likely_inputs = [name for name in hidden if moves_in_steps(table.select([name])[:, 0])]
     shares = {name: recorded_share(table.select([name])[:, 0]) for name in hidden}
     most = max(shares.values(), default=0.0)
-    proposal.patchy = {name: share for name, share in shares.items() if share < most / 2}
+    proposal.patchy = {name: share for name, share in shares.items() if share < 2 / 3 * most}
     return proposal
 
 
 def _split(
-    names: Sequence[str], states: int, measured: set[int], before: Floats, after: Floats
+    states: int, measured: set[int], named: dict[int, int], before: Floats, after: Floats
 ) -> tuple[Wiring, list[int]]:
-    """The subsystems, and the inputs that were seen to drive none. The first `states` names are states."""
+    """The subsystems, and the inputs that were seen to drive none. The first `states` columns are states."""
     couplings = find_couplings(before, after, states) if len(before) else {}
-    named = namesakes(names, measured)
     groups = partition(states, couplings, measured, named, before)
-    inputs, driving = range(states, len(names)), {driver for driver, _ in couplings}
+    inputs, driving = range(states, before.shape[1]), {driver for driver, _ in couplings}
     couplings |= {(i, named[i]): 0.0 for i in inputs if i in named and i not in driving}
     idle = [i for i in inputs if i not in driving and i not in named]
     wiring = Wiring.along(groups, couplings, idle)

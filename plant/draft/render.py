@@ -12,7 +12,7 @@ from .columns import DISCRETE
 from .couplings import FEWEST_TRANSITIONS
 from .proposal import Proposal
 
-_AS_A_WHOLE = "The plant is one subsystem, which estimates best at this size. `init --split` drafts several."
+_AS_A_WHOLE = "The plant is kept as one subsystem. `koopmesh init --split` drafts several."
 _IN_PARTS = "Check it against the flowsheet: data shows what moves together, which is not always a pipe."
 
 
@@ -68,9 +68,9 @@ def advice(proposal: Proposal) -> Iterator[str]:
         )
     if proposal.patchy:
         yield (
-            f"The history mostly lacks {_names(proposal.patchy)}, and has as little as "
-            f"{min(proposal.patchy.values()):.0%}. A subsystem learns only from rows that have all its "
-            "states, so remove from `states` those that you do not need."
+            f"These states cover only part of the history, down to {min(proposal.patchy.values()):.0%}: "
+            f"{_names(proposal.patchy)}. A subsystem learns only from rows that have all its states, so "
+            "remove those that you do not need, or give them a subsystem of their own."
         )
     if proposal.sentinels:
         yield (

@@ -8,7 +8,7 @@ import numpy as np
 from ...protocol.arrays import Floats
 from .columns import FEWEST_READINGS
 
-_CODE = re.compile(r"9{3,}|8{4,}|3276[78]|65535")
+_CODE = re.compile(r"\d?9{3,}|8{4,}|3276[78]|65535")
 """The digits of the usual codes: a display's last number, or that of a 16-bit word."""
 
 

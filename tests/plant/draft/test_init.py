@@ -110,6 +110,8 @@ def test_a_switch_is_offered_as_an_input(export):
 
 def test_a_small_plant_is_split_on_request(export):
     train = make_simulator("chain", units=3).datasets().train
-    pd.DataFrame(train.values, columns=train.columns).to_csv(export, index=False)
-    roles = "--inputs", "Q*", "--sensors", "TI*", "--force"
+    pd.DataFrame(train.values, columns=[n.replace("Q", "Q_9") for n in train.columns]).to_csv(
+        export, index=False
+    )
+    roles = "--inputs", "Q_*", "--sensors", "TI*", "--force"
     assert [len(load_spec(run(export, *roles, *more)).subsystems) for more in ([], ["--split"])] == [1, 3]

@@ -21,7 +21,7 @@ def test_the_chain_is_recovered(units, noise, seed):
     simulator = make_simulator("chain", seed=seed, units=units, noise=noise)
     truth = list(simulator.spec.subsystems.values())
     inputs, sensors = [s.inputs[0] for s in truth], [s.sensors[0] for s in truth]
-    found = propose(simulator.datasets().train, inputs, sensors, split=True).subsystems
+    found = propose(simulator.datasets().train, inputs, sensors).subsystems
     assert [(s.states, s.measures) for s in found] == [(s.states, s.measures) for s in truth]
     assert all(true.inputs[0] in s.inputs for s, true in zip(found, truth, strict=True))
     assert len(couplings(found) ^ couplings(truth)) <= units // 6
@@ -75,10 +75,13 @@ def test_columns_of_no_use_are_left_out_and_a_biased_sensor_is_its_own_state():
     assert [s.measures for s in proposal.subsystems if s.sensors] == [{"biased": "biased"}]
 
 
-def chain(units, noise="state"):
-    simulator = make_simulator("chain", seed=units, units=units, noise=noise)
-    truth = list(simulator.spec.subsystems.values())
-    return simulator.datasets().train, [s.inputs[0] for s in truth], [s.sensors[0] for s in truth], truth
+def chain(units, heat="Q"):
+    """With another name for the `heat` inputs, such as Q_9, their numbers do not give the units."""
+    simulator = make_simulator("chain", seed=units, units=units, noise="state")
+    train, truth = simulator.datasets().train, list(simulator.spec.subsystems.values())
+    names = [name.replace("Q", heat) for name in train.columns]
+    inputs = [name for name in names if name.startswith(heat)]
+    return Table.consecutive(names, train.values), inputs, [s.sensors[0] for s in truth], truth
 
 
 def lagged(drive, pole=0.8):
@@ -86,7 +89,7 @@ def lagged(drive, pole=0.8):
 
 
 def test_a_small_plant_stays_whole_with_every_input_and_sensor():
-    table, inputs, sensors, truth = chain(16)
+    table, inputs, sensors, truth = chain(16, "Q_9")
     (whole,) = propose(table, inputs, sensors).subsystems
     assert (len(whole.states), list(whole.inputs), whole.neighbors) == (32, inputs, ())
     assert whole.measures == {sensor: state for s in truth for sensor, state in s.measures.items()}
@@ -101,14 +104,23 @@ def test_a_large_plant_stays_whole_if_every_agent_would_hear_most_of_it():
     assert len(propose(Table.consecutive(names, values), [], names[::4]).subsystems) == 1
 
 
-@pytest.mark.parametrize("stop", [None, "zeros", "ambient"])
-def test_a_large_chain_is_split_unasked_and_a_shutdown_changes_nothing(stop):
+def test_a_large_chain_is_split_along_its_couplings_whatever_its_names():
+    table, inputs, sensors, _ = chain(40, "Q_9")
+    found = propose(table, inputs, sensors).subsystems
+    owner = {state: s for s in found for state in s.states}
+    assert len(found) >= 20 and max(len(s.neighbors) for s in found) <= 3
+    for i in range(1, 40):
+        upstream, unit = owner[f"T{i}"], owner[f"T{i + 1}"]
+        assert upstream.name in (unit.name, *unit.neighbors) and inputs[i] in unit.inputs
+
+
+@pytest.mark.parametrize("stop", ["zeros", "ambient"])
+def test_a_shutdown_does_not_mislead(stop):
     table, inputs, sensors, truth = chain(24)
     values, random = table.values, np.random.default_rng(0)
-    if stop:
-        cooling = np.exp(-np.arange(400) / 30)[:, None]
-        off = values[500] * (0.5 + 0.5 * cooling) + 0.01 * random.normal(size=(400, values.shape[1]))
-        values = np.vstack([values[:500], off * (stop == "ambient"), values[500:]])
+    cooling = np.exp(-np.arange(400) / 30)[:, None]
+    off = values[500] * (0.5 + 0.5 * cooling) + 0.01 * random.normal(size=(400, values.shape[1]))
+    values = np.vstack([values[:500], off * (stop == "ambient"), values[500:]])
     found = propose(Table.consecutive(table.columns, values), inputs, sensors).subsystems
     assert [(s.states, s.measures) for s in found] == [(s.states, s.measures) for s in truth]
     assert len(couplings(found) ^ couplings(truth)) <= 4
