@@ -3,8 +3,8 @@
 import codecs
 import re
 import tomllib
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from datetime import timedelta, timezone, tzinfo
 from typing import Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
@@ -37,6 +37,14 @@ class DataOptions:
     day_first: bool | None = None
     timezone: str | None = None
     repeated: Literal["first", "last"] | None = None
+    year: int | None = None
+    """That of the first date, where dates have none."""
+    quality: tuple[str, ...] | None = None
+    """The columns that rate readings; empty where none does."""
+    good: tuple[float | str, ...] = ()
+    """The codes of good readings in those columns."""
+    modes: Mapping[str, Mapping[str, float]] = field(default_factory=dict, hash=False)
+    """For each tag that holds words, the number of each word."""
 
 
 def parse_data_options(spec: Section) -> DataOptions:
@@ -58,6 +66,10 @@ def parse_data_options(spec: Section) -> DataOptions:
         day_first=data.flag("day_first"),
         timezone=data.text("timezone"),
         repeated=None if repeated is None else "first" if repeated == "first" else "last",
+        year=data.integer("year", 1900, 2200),
+        quality=() if data.raw.get("quality") is False else _columns(data, "quality"),
+        good=_good(data),
+        modes=_modes(data),
     )
     if len(options.time or ()) > 2:
         data.fail("time", "give one column, or two: the date and the time of day.")
@@ -134,3 +146,24 @@ def _missing(data: Section) -> tuple[float | str, ...]:
         if isinstance(mark, int) and abs(mark) > 1e308:
             data.fail("missing", "the number is too large.")
     return tuple(marks)
+
+
+def _good(data: Section) -> tuple[float | str, ...]:
+    value = data.raw.get("good", [])
+    codes = value if isinstance(value, list | tuple) else [value]
+    for code in codes:
+        if not isinstance(code, str | int | float) or code != code:
+            data.fail("good", f'expected numbers or texts, such as [0, "A"], found {code!r}.')
+    return tuple(str(code) if isinstance(code, bool) else code for code in codes)
+
+
+def _modes(data: Section) -> dict[str, dict[str, float]]:
+    tags, modes = data.section("modes"), {}
+    for tag, value in tags.raw.items():
+        if not isinstance(value, Mapping) or not value:
+            tags.fail(
+                tag, "expected a tag's words, such as modes = { Pump = { Off = 0, Low = 1, High = 2 } }."
+            )
+        words = tags.section(tag)
+        modes[tag] = {word: number for word in value if (number := words.number(word)) is not None}
+    return modes

@@ -5,7 +5,9 @@ and `assemble` lays the streams of all files on one sampling grid.
 """
 
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -13,10 +15,14 @@ from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
 from ...protocol.table import Table
 from .assemble import assemble
-from .extract import Extract, Request, extract
+from .extract import extract
+from .modes import numbered
+from .request import Extract, Request
 from .sheet import Sheet
 from .sources import open_file, open_frame
 from .stamps import SECOND
+from .streams import describe_sources
+from .units import check_one_unit
 
 __all__ = ["read_everything", "read_history", "table_from_frames"]
 
@@ -59,16 +65,26 @@ def read_everything(
     options: DataOptions = _DEFAULTS,
     period: float | None = None,
     inputs: Collection[str] = (),
-) -> tuple[Table, dict[str, bool]]:
-    """Every tag, under the files' spelling; one that holds text is all NaN.
+) -> tuple[Table, dict[str, Any]]:
+    """Every tag, under the files' spelling; one that holds text is all NaN, unless it is an input's modes.
 
     The [data] keys beside it are those that these files settle and a shorter export might not.
     """
     request = _request(None, options, period, inputs)
     extracts, notes = _extract(_sheets(paths, request), request)
+    keys: dict[str, Any] = {}
+    words = {tag: {word for found in extracts for word in found.words.get(tag, ())} for tag in inputs}
+    if any(words.values()) and not options.modes:
+        keys["modes"] = {tag: numbered(own) for tag, own in words.items() if own}
+        request = replace(request, options=replace(options, modes=keys["modes"]))
+        extracts, notes = _extract(_sheets(paths, request), request)
+        notes.append(
+            "The modes were numbered under [data]. Check their order, which the model takes as a scale."
+        )
     orders = {stream.stamps.day_first for found in extracts for stream in found.streams}
-    settled = [order for order in orders if order is not None]
-    return assemble(extracts, (), request, notes), {"day_first": settled[0]} if len(settled) == 1 else {}
+    if len(settled := [order for order in orders if order is not None]) == 1:
+        keys["day_first"] = settled[0]
+    return assemble(extracts, (), request, notes), keys
 
 
 def _request(
@@ -94,4 +110,7 @@ def _extract(sheets: Iterable[Sheet], request: Request) -> tuple[list[Extract], 
     for sheet in sheets:
         extracts.append(extract(sheet, request))
         notes += sheet.notes
+    for tag in {tag for found in extracts for tag in found.units}:
+        holders = [found for found in extracts if tag in found.units]
+        check_one_unit(describe_sources([f.source for f in holders]), tag, (f.units[tag] for f in holders))
     return extracts, notes

@@ -8,11 +8,11 @@ import numpy as np
 
 from ...protocol.errors import DataError, suggest
 from ...protocol.table import Table
-from .extract import Extract, Request
 from .grid import Recording, check_clock, leading, on_grid, period_of
 from .limits import MAX_CELLS, check_size
 from .names import counted, listing
 from .ordering import merge_repeats, note_skipped_hour, separate_runs
+from .request import Extract, Request
 from .stamps import SECOND, Kind, Labels, duration, joined
 from .streams import Stream, concatenated, describe_sources
 

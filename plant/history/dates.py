@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import datetime
+from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,9 @@ import pyarrow.compute as pc
 from ...protocol.arrays import Floats, Ints, Mask
 from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
+from .looks import MONTHS
 from .stamps import DAY, HOUR, MINUTE, SECOND, Kind, Stamps
+from .years import LEAP_YEAR, in_years
 
 Place = Callable[[int], str]
 """Names the place of a row in a message."""
@@ -20,8 +24,24 @@ Place = Callable[[int], str]
 _PARTS = (
     r"(?i)^(?P<date>.*?)(?:(?:^|T|[ _:,]+)"
     r"(?P<hour>\d+):(?P<minute>[0-5]?\d)(?::(?P<second>[0-5]?\d(?:[.,]\d+)?))? ?(?P<half>[ap]\.?m\.?)?"
-    r" ?(?P<zone>[a-z]{0,5} ?(?:[-+]\d\d?(?::?\d\d)?)?))?$"
+    r" ?(?P<zone>[a-z]{0,5} ?(?:[-+]\d\d?(?::?\d\d)?)?|[a-z_]+/[\w/+-]+|[a-z. ]+ time))?$"
 )
+_RESPELLINGS = (
+    (r"[\pZ]{2,}|[^\PZ ]", " "),
+    (r"^(\d{8})[T _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+    (
+        r"^([^:]*[\d.][T _]|\d{4}-\d\d-\d\d-)(\d\d?)[.-](\d\d)[.-](\d\d)((?:[.,]\d+)?(?:[ Z+].*)?)$",
+        r"\1 \2:\3:\4\5",
+    ),
+    (r"^([^:]*[-/.]\d+\.?[T _])(\d\d?)[.h](\d\d)( ?[a-zA-Z]*)$", r"\1\2:\3\4"),
+    # The name of a zone adds nothing to its offset.
+    (r"(:\d\d.*?(?:[-+]\d\d:?\d\d|Z))(?: ?[(\[].*[)\]]| [A-Za-z][\w/]*)$", r"\1"),
+    (r"(:\d\d[^(\[]*?) ?[(\[](.*)[)\]]$", r"\1 \2"),
+    # C and Java write the year last, and some loggers the time first.
+    (r"^(.*[a-zA-Z].*?) (\d\d?:\d\d.*) (\d{4})$", r"\1 \3 \2"),
+    (r"^(\d\d?:\d\d[\d:.]*(?: ?[aApP][mM])?),? (\d+[-/. ].*\d)$", r"\2 \1"),
+)
+_YEARLESS = r"\d\d?-\d\d?|\d\d?-[a-z]{3}|[a-z]{3}-\d\d?"
 _ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
 _ORDERS = {
     "year": ("%Y-%m-%d", "%Y%m%d", "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%b-%d-%y", "%Y-%b-%d"),
@@ -32,7 +52,7 @@ _ZONE_HOURS = {
     **dict.fromkeys(("Z", "UTC", "GMT"), 0),
     **{"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
     **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-    **{"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+    **{"AKST": -9, "AKDT": -8, "AST": -4, "ADT": -3, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
 }
 
 
@@ -47,26 +67,32 @@ def parse_dates(cells: pa.Array, options: DataOptions, place: Place) -> tuple[St
             return Stamps(Kind.LOCAL, micros), np.ones(len(cells), bool)
         except pa.ArrowInvalid:
             pass
-    if _any(cells[:200], r"(?i)\d[T _]\d{4,6}\b|[ _T]\d\d?[.-]\d\d[.-]\d\d$|[^\x00-\x7f]"):
-        cells = pc.replace_substring_regex(cells, r"[\pZ]+", " ")
-        for pattern in (r"^(\d{8})[T _](\d\d)(\d\d)(\d\d)", r"^(.*\d)[T _](\d\d?)[.-](\d\d)[.-](\d\d)$"):
-            cells = pc.replace_substring_regex(cells, pattern, r"\1 \2:\3:\4")
+    for pattern, replacement in _RESPELLINGS:
+        if pc.any(pc.match_substring_regex(cells[:200], pattern)).as_py():
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
     parts = pc.extract_regex(cells, _PARTS)
     clock, timed = _time_of_day(parts)
     spellings = _field(parts, "date").dictionary_encode()
     which = spellings.indices.to_numpy()
-    distinct, day_first = _days(
-        spellings.dictionary.to_pylist(), which, bool(timed.any()), options.day_first, place
-    )
+    written = spellings.dictionary.to_pylist()
+    texts = pd.Series([_dashed(spelling) for spelling in written], dtype=object)
+    short = texts.str.fullmatch(_YEARLESS).to_numpy(bool)
+    if yearless := bool(2 * short[which].sum() > (texts != "").to_numpy()[which].sum()):
+        texts = (texts + f"-{LEAP_YEAR}").where(short, "")
+    distinct, day_first = _days(texts, written, which, bool(timed.any()), options.day_first, place)
+    if yearless:
+        distinct = in_years(distinct, which, options.year)
     days = distinct[which]
     valid = ~np.isnan(days) & (clock <= DAY)
     wall = np.where(valid, days, 0).astype(np.int64) * DAY + np.where(valid, clock, 0).astype(np.int64)
     zones = _field(parts, "zone").dictionary_encode()
-    offsets = _offsets(zones.dictionary.to_pylist(), zones.indices.to_numpy(), valid, place)
+    names = [zone.strip() for zone in zones.dictionary.to_pylist()]
+    offsets = _offsets(names, zones.indices.to_numpy(), valid, place)
+    stamps = Stamps(Kind.LOCAL, wall, day_first=day_first, yearless=yearless and options.year is None)
     if offsets is None:
-        return Stamps(Kind.LOCAL, wall, dates_only=not timed.any(), day_first=day_first), valid
-    zulu = "Z" in zones.dictionary.to_pylist()
-    return Stamps(Kind.ZONED, wall - offsets, offsets, zulu=zulu, day_first=day_first), valid
+        region = next((name for name in names if "/" in name and name in available_timezones()), None)
+        return replace(stamps, dates_only=not timed.any(), zone=region), valid
+    return replace(stamps, kind=Kind.ZONED, micros=wall - offsets, offsets=offsets, zulu="Z" in names), valid
 
 
 def parse_clock(cells: pa.Array) -> tuple[Stamps, Mask]:
@@ -104,10 +130,6 @@ def _micros(moments: pd.Series) -> Ints:
     return np.asarray(moments.dt.tz_localize(None).to_numpy("datetime64[us]"), np.int64)
 
 
-def _any(cells: pa.Array, pattern: str) -> bool:
-    return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
-
-
 def _field(parts: pa.StructArray, name: str) -> pa.Array:
     return pc.fill_null(pc.struct_field(parts, name), "")
 
@@ -127,10 +149,9 @@ def _time_of_day(parts: pa.StructArray) -> tuple[Floats, Mask]:
 
 
 def _days(
-    spellings: Sequence[str], which: Ints, timed: bool, day_first: bool | None, place: Place
+    texts: pd.Series, spellings: Sequence[str], which: Ints, timed: bool, day_first: bool | None, place: Place
 ) -> tuple[Floats, bool | None]:
     """Days since 1970 for each distinct date, NaN for what is none; and whether the day is first."""
-    texts = pd.Series([_dashed(spelling) for spelling in spellings], dtype=object)
     plain, day, month = (_in_order(texts, patterns) for patterns in _ORDERS.values())
     open_ = np.isnan(plain) & ~(np.isnan(day) & np.isnan(month))
     if not open_.any():
@@ -176,8 +197,14 @@ def _days(
 
 def _dashed(date: str) -> str:
     """Such as 31-jan-2024 for "Wed, 31 January 2024"."""
-    date = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", "", date[:64].lower())
-    return "-".join(word if word.isdigit() else word[:3] for word in re.findall(r"[0-9]+|[a-z]+", date))
+    parts = re.findall(r"[0-9]+|[a-zà-ÿ]+", date[:64].lower())
+    parts = [part if part.isdigit() else _month(part) for part in parts]
+    return "-".join(part for part in parts if part)
+
+
+def _month(word: str) -> str:
+    """Nothing for another word, such as the day of the week."""
+    return next((month for month, others in MONTHS.items() if re.match(f"{month}|{others}", word)), "")
 
 
 def _in_order(texts: pd.Series, patterns: Sequence[str]) -> Floats:
@@ -193,14 +220,23 @@ def _in_order(texts: pd.Series, patterns: Sequence[str]) -> Floats:
     return days
 
 
+def _abbreviated(zone: str) -> str:
+    """Such as EDT for "Eastern Daylight Time"."""
+    zone = zone.upper().replace("EUROPEAN STANDARD", "EUROPEAN").replace("COORDINATED UNIVERSAL TIME", "UTC")
+    return "".join(word[0] for word in zone.split()) if zone.endswith(" TIME") else zone
+
+
 def _offsets(zones: Sequence[str], which: Ints, valid: Mask, place: Place) -> Ints | None:
     """None where the stamps are on one unnamed or vaguely named wall clock."""
-    used = {zones[i].strip().upper() for i in np.unique(which[valid])}
+    zones = [_abbreviated(zone) for zone in zones]
+    used = {zones[i] for i in np.unique(which[valid])}
     # A lone abbreviation such as CST or IST stands for several zones.
-    if len(used) <= 1 and all(re.fullmatch("[A-Z]*", zone) and _ZONE_HOURS.get(zone) != 0 for zone in used):
+    if len(used) <= 1 and all(
+        re.fullmatch("[A-Z]*|.*/.*", zone) and _ZONE_HOURS.get(zone) != 0 for zone in used
+    ):
         return None
     offsets = np.zeros(len(zones), np.int64)
-    for i, zone in enumerate(zone.strip().upper() for zone in zones):
+    for i, zone in enumerate(zones):
         if match := re.search(r"([-+])(\d\d?):?(\d\d)?$", zone):
             offsets[i] = int(f"{match[1]}1") * (int(match[2]) * HOUR + int(match[3] or 0) * MINUTE)
         elif zone in _ZONE_HOURS:

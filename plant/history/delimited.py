@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
-from . import limits
+from . import labview, limits
 from .layout import Row, count_names
 from .looks import VALUES, Look, look
 from .rows import sheet_of_rows
 from .sheet import SAMPLE_ROWS, Sheet
+from .units import has_unit
 
 _ONE_COLUMN = "\x1f"
 _SEPARATORS = ("\t", ";", "|", ",", " ", _ONE_COLUMN)
@@ -44,8 +45,14 @@ def open_delimited(path: Path, wanted: Collection[str], options: DataOptions) ->
         head.append(line)
         if (size := size + len(line)) > _EXAMINED_CHARACTERS:
             break
-    separator = _separator(head, wanted, options.separator)
-    sheet = sheet_of_rows(str(path), lambda: _rows(path, encoding, separator), wanted, options, separator)
+    measurement = re.match(rf"{labview.SIGNATURE}([\t,;]?)", "".join(head[:1]))
+    separator = measurement[1] or "\t" if measurement else _separator(head, wanted, options.separator)
+
+    def rows() -> Iterator[Row]:
+        split = _rows(path, encoding, separator)
+        return labview.plain_rows(str(path), split) if measurement else split
+
+    sheet = sheet_of_rows(str(path), rows, wanted, options, separator)
     if known is None:
         sheet.note("the text is not UTF-8, and was read as Western European (cp1252).")
         sheet.advice += " If the names look garbled, set `encoding` under [data]."
@@ -178,7 +185,7 @@ def _try(lines: list[str], separator: str, wanted: Collection[str]) -> _Trial | 
         return None
     width = max(widths, key=lambda n: (widths[n], n))
     cells = [cell.strip() for row in body for cell in row[:100]]
-    readable = sum(len(cell) for cell in cells if look(cell) is not Look.TEXT)
+    readable = sum(len(cell) for cell in cells if look(cell) is not Look.TEXT or has_unit(cell))
     wordy = [
         row
         for row in rows

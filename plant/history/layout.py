@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from .looks import VALUES, Look, look, speaks_of_time, usual_look
 from .names import fold, tidy
+from .units import has_unit
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
@@ -41,8 +42,12 @@ def find_layout(sample: Sequence[Row], wanted: Collection[str], header_line: int
     if header:
         judge = _Judge(rows[header + 1 :])
     start = next((i for i in below if judge.is_data(rows[i])), below.start if judge.kinds else len(rows))
+    # A spec that speaks of c1, c2, … expects no header, so a line that does not fit the data is a title.
+    numbered = bool(wanted) and all(re.fullmatch(r"c\d+", name) for name in wanted)
     if header is None and header_line != 0:
         header = _likeliest_header(rows[: max(start, 1)], judge)
+        if numbered and header is not None and filled_length(rows[header]) != judge.filled_width:
+            header = None
     if header is None:
         return Layout([f"c{i + 1}" for i in range(judge.filled_width)], None, start)
     start = max(start, header + 1)
@@ -58,19 +63,27 @@ class _Judge:
 
     def __init__(self, rows: Sequence[list[str]]) -> None:
         numeric = [r for r in rows if any(look(cell) in VALUES for cell in r[:_EXAMINED_COLUMNS])]
+        numeric = numeric or [r for r in rows if any(map(has_unit, r[:_EXAMINED_COLUMNS]))]
         body = numeric[len(numeric) // 3 :][-40:]
         widths = Counter(map(len, body or rows))
         self.width = max(widths, key=lambda width: (widths[width], width), default=0)
-        self.filled_width = max((_filled(row) for row in numeric if len(row) == self.width), default=0)
+        self.filled_width = max((filled_length(row) for row in numeric if len(row) == self.width), default=0)
         looks = {
             i: usual_look(row[i] for row in body if i < len(row))
             for i in range(min(self.width, _EXAMINED_COLUMNS))
         }
         self.kinds = {i: kind for i, kind in looks.items() if kind in VALUES}
+        self.with_units = {
+            i
+            for i, kind in looks.items()
+            if kind is Look.TEXT and 2 * sum(has_unit(row[i]) for row in body if i < len(row)) > len(body)
+        }
+        self.kinds |= dict.fromkeys(self.with_units, Look.NUMBER)
         self.stamp = next((i for i, kind in self.kinds.items() if kind is Look.DATE), None)
 
     def is_data(self, row: list[str]) -> bool:
         looks = {i: look(row[i]) for i in self.kinds if i < len(row)}
+        looks |= {i: Look.NUMBER for i in self.with_units if i < len(row) and has_unit(row[i])}
         if self.stamp is not None and looks.get(self.stamp) is Look.DATE:
             return len(row) > 1 or self.width == 1
         if any(kind is Look.TEXT and speaks_of_time(row[i]) for i, kind in looks.items()):
@@ -89,7 +102,7 @@ def _row_that_names(rows: Sequence[list[str]], wanted: Collection[str], judge: _
         is_data = judge.is_data(row)
         data_rows += is_data
         # Export details come as pairs of a key and a value, and may be many.
-        if data_rows > 20 and is_data and _filled(row) > 2:
+        if data_rows > 20 and is_data and filled_length(row) > 2:
             break
         # A row of a long table names a tag too, but beside a time stamp.
         if any(look(cell) is Look.DATE for cell in row[:_EXAMINED_COLUMNS]):
@@ -114,11 +127,13 @@ def _likeliest_header(above: Sequence[list[str]], judge: _Judge) -> int | None:
         full = len(names) >= judge.filled_width - 1 and len(above[i]) <= judge.width + 1
         return full, full and any(map(speaks_of_time, names)), len(names)
 
-    candidates = [i for i, row in enumerate(above) if not judge.is_data(row) and _filled(row)]
+    candidates = [i for i, row in enumerate(above) if not judge.is_data(row) and filled_length(row)]
     best = max(candidates, key=merit, default=None)
-    if best is None or 2 * _filled(above[best]) <= judge.filled_width - 1:
+    if best is None or 2 * filled_length(above[best]) <= judge.filled_width - 1:
         return None
-    title = judge.filled_width > 1 and len(above[best]) == 1
+    cells = above[best]
+    alone = filled_length(cells) == 1 and judge.filled_width > 1
+    title = alone or len(cells) < judge.filled_width - 1 - (judge.stamp is not None and judge.stamp > 0)
     return None if title else best
 
 
@@ -132,6 +147,6 @@ def _names(row: list[str]) -> list[str]:
     return [tidy(cell) for cell in (*first, *row[1:])]
 
 
-def _filled(row: list[str]) -> int:
+def filled_length(row: list[str]) -> int:
     """The row's length without its empty tail."""
     return next((i for i in range(len(row), 0, -1) if row[i - 1].strip()), 0)

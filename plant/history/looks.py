@@ -19,22 +19,37 @@ class Look(Enum):
 
 
 VALUES = (Look.NUMBER, Look.DATE, Look.CLOCK)
-SWITCH_POSITIONS = {
-    **dict.fromkeys(("true", "on", "yes", "open", "running"), 1.0),
-    **dict.fromkeys(("false", "off", "no", "closed", "stopped"), 0.0),
+_SWITCH_POSITIONS = {"true", "on", "yes", "open", "running", "false", "off", "no", "closed", "stopped"}
+MONTHS = {
+    "jan": "ene|gen",
+    "feb": "f[eé]v",
+    "mar": "mär|mrz|mrt",
+    "apr": "avr|abr",
+    "may": "mai|mag|mei|maj",
+    "jun": "juin|giu",
+    "jul": "juil|lug",
+    "aug": "ao[uû]|ago",
+    "sep": "set",
+    "oct": "okt|ott|out",
+    "nov": "nov",
+    "dec": "dez|déc|dic",
 }
-
+"""How a month's name starts in English, and in other languages of western Europe."""
 
 _NUMBER = re.compile(
     r"\(?[-+−–]?(\d{1,3}([,.'’ \xa0\u202f]\d{3})+([.,]\d*)?|\d+([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?[-)]?", re.I
 )
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = rf"({'|'.join([*MONTHS, *MONTHS.values()])})[^\W\d]*\.?"
+DAY_AND_MONTH = rf"(\d\d?[-/]\d\d?|\d\d?\.\d\d?\.|\d\d?\.?[-/ ]?{_MONTH}|{_MONTH}[-/ ]+\d\d?)"
+_DAY = (
+    r"(\d{4}[-/.年] ?\d\d?[-/.月] ?\d\d?日?|\d\d?[-/.] ?\d\d?[-/.] ?(\d{4}|\d\d)|\d{8}(?=[T _]\d\d)"
+    rf"|\d{{1,4}}\.?[-/ ]?{_MONTH}[-/ ,]*\d{{2,4}}|{_MONTH}[-/ ]\d\d?[-/ ,]+\d{{2,4}}"
+    rf"|({DAY_AND_MONTH}|\d\d\.\d\d)(?=,? +\d\d?[:.]\d\d))"
+)
+_ZONE = r"( ?[a-z]{1,5})?( ?[-+][\d:]+)?( ?[(\[].*[)\]]| [a-z_]+/[\w/+-]+| [a-z. ]+ time| [a-z_]+)?"
 _DATE = re.compile(
-    r"([a-z]{3,9},? )?"
-    rf"(\d{{4}}[-/.年] ?\d\d?[-/.月] ?\d\d?日?|\d\d?[-/.] ?\d\d?[-/.] ?(\d{{4}}|\d\d)"
-    r"|\d{8}(?=[T _]\d\d)"
-    rf"|\d{{1,4}}\.?[-/ ]?{_MONTH}[-/ ,]*\d{{2,4}}|{_MONTH}[-/ ]\d\d?[-/ ,]+\d{{2,4}})"
-    r"((T|[ _:]|, ) *\d[\d:.,]*( ?[ap]\.?m\.?)?( ?[a-z]{1,5})?( ?[-+][\d:]+)?)?",
+    rf"([a-z]{{2,9}}\.?,? )?{_DAY}((T|[ _:-]|, ) *\d[\d:.,h-]*( ?[ap]\.?m\.?)?{_ZONE}( \d{{4}})?)?"
+    rf"|\d\d?:\d\d[\d:.]*( ?[ap]m)?,? {_DAY}",
     re.I,
 )
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?(Z| ?[-+][\d:]+)?", re.I)
@@ -45,7 +60,7 @@ _STATUS = re.compile(
     re.I,
 )
 _TIME_NAME = re.compile(
-    r"time|date|stamp|zeit|datum|fecha|hora|heure|temps|^ts$|^t$|时间|時間|日時|время|дата"
+    r"time|date|stamp|zeit|datum|fecha|hora|heure|temps|tiempo|tempo|tijd|czas|epoch|^ts$|^t$|时间|時間|日時|время|дата"
 )
 
 
@@ -53,12 +68,17 @@ def look(cell: str) -> Look:
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip()
     if not text:
         return Look.EMPTY
-    if len(text) > 64:
+    if len(text) > 80:
         return Look.TEXT
     for pattern, kind in ((_NUMBER, Look.NUMBER), (_DATE, Look.DATE), (_CLOCK, Look.CLOCK)):
         if pattern.fullmatch(text):
             return kind
-    return Look.STATUS if _STATUS.fullmatch(text) or text.casefold() in SWITCH_POSITIONS else Look.TEXT
+    return Look.STATUS if _STATUS.fullmatch(text) or text.casefold() in _SWITCH_POSITIONS else Look.TEXT
+
+
+def is_status(cell: str) -> bool:
+    """Whether text stands for the lack of a reading, as the position of a switch does not."""
+    return look(cell) is Look.STATUS and cell.strip().casefold() not in _SWITCH_POSITIONS
 
 
 def usual_look(cells: Iterable[str]) -> Look:

@@ -1,5 +1,6 @@
 """Find the spec's names among a file's, whatever their letter case and spaces."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -18,6 +19,12 @@ def tidy(cell: str) -> str:
 def fold(name: str) -> str:
     """What two spellings of one name have in common."""
     return "".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
+
+
+def words(name: str) -> list[str]:
+    """Such as "opc", "quality" and "2" for "OPCQuality_2"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.casefold())
 
 
 def locate(wanted: Iterable[str], names: Sequence[str], source: str) -> dict[str, int]:

@@ -26,8 +26,8 @@ def in_order(stream: Stream, options: DataOptions, notes: list[str], advice: str
     if backwards:
         stream = stream.take(slice(None, None, -1))
         notes.append(f"{stream.source}: the rows run backwards in time, and were reversed.")
-    if stream.stamps.kind is Kind.LOCAL and options.timezone:
-        stream = replace(stream, stamps=in_zone(stream.stamps, options.timezone, stream.source))
+    if stream.stamps.kind is Kind.LOCAL and (zone := stream.stamps.zone or options.timezone):
+        stream = replace(stream, stamps=in_zone(stream.stamps, zone, stream.source))
     starts = _fresh_starts(stream.stamps)
     if len(starts) > 1:
         notes.append(

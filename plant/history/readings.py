@@ -1,5 +1,6 @@
-"""Cells as numbers: decimal marks, groups of thousands, status text and sentinels."""
+"""Cells as numbers: decimal marks, groups of thousands, units, modes, status text and sentinels."""
 
+import json
 import re
 import unicodedata
 from collections import Counter
@@ -12,9 +13,11 @@ import pyarrow.compute as pc
 from ...protocol.arrays import Floats, Ints, Mask
 from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
-from .looks import SWITCH_POSITIONS, Look, look
+from .looks import is_status
+from .modes import MOST_MODES, declared_modes, numbered, usual_modes
 from .names import counted, fold, listing
 from .sheet import Cells, Sheet
+from .units import check_one_unit, split_units
 
 _EXPONENT = r"([eE][-+]?\d+)?"
 _WITH = {
@@ -29,6 +32,7 @@ class NumberReader:
 
     def __init__(self, sheet: Sheet, cells: Cells, options: DataOptions) -> None:
         self.sheet, self.cells, self.declared = sheet, cells, options.decimal
+        self.options = options
         texts = [mark for mark in options.missing if isinstance(mark, str)]
         self.missing_texts = set(map(fold, texts))
         self.sentinels = [float(mark) for mark in options.missing if not isinstance(mark, str)]
@@ -36,6 +40,9 @@ class NumberReader:
         self.texts: Counter[str] = Counter()
         self.text_columns: list[str] = []
         self.sentinel_cells: Counter[str] = Counter()
+        self.units: dict[str, str] = {}
+        self.words: dict[str, set[str]] = {}
+        """Of each tag that holds words which need the spec's `modes`."""
         self._file_marks: set[str] | None = None
 
     def plain(self, column: int) -> Floats:
@@ -48,11 +55,18 @@ class NumberReader:
         if rows is not None:
             cells, lines = cells.take(rows), lines[rows]
         values, is_text = self._convert(column, cells, lines)
+        if is_text.any() and cells.type != pa.float64() and declared_modes(name, self.options) is None:
+            try:
+                is_text = self._without_units(name, column, cells, lines, values, is_text)
+            except DataError as refusal:
+                if strict:
+                    raise
+                self.sheet.notes.append(str(refusal))
+                return np.full(len(values), np.nan)
         if is_text.any():
             found = pc.value_counts(pc.utf8_trim_whitespace(cells.filter(is_text).cast(pa.large_string())))
             texts = dict(zip(*(part.to_pylist() for part in found.flatten()), strict=True))
-            if np.isin(values[~np.isnan(values)], (0, 1)).all():
-                self._switch_positions(name, cells, values, texts)
+            self._modes(name, cells, values, texts)
             if texts and np.isnan(values).all():
                 if not strict:
                     return values
@@ -69,6 +83,8 @@ class NumberReader:
         return values
 
     def report(self) -> None:
+        if self.units:
+            self.sheet.note(f"read without their units: {listing(map(' in '.join, self.units.items()), 8)}.")
         if self.texts:
             common = [text for text, _ in self.texts.most_common()]
             self.sheet.note(
@@ -81,28 +97,67 @@ class NumberReader:
                 f"in {listing(self.sentinel_cells)}."
             )
 
-    def _switch_positions(self, name: str, cells: pa.Array, values: Floats, texts: dict[str, int]) -> None:
-        """On and Off are 1 and 0, but only in a tag that has no other numbers."""
-        words = [
-            text for text in texts if fold(text) in SWITCH_POSITIONS and fold(text) not in self.missing_texts
-        ]
-        for word in words:
-            values[_mask(pc.equal(pc.utf8_trim_whitespace(cells), word))] = SWITCH_POSITIONS[fold(word)]
+    def _without_units(
+        self, name: str, column: int, cells: pa.Array, lines: Ints, values: Floats, is_text: Mask
+    ) -> Mask:
+        """Fill in `values` if most numbers have a unit, and return which cells are still text."""
+        rows = np.flatnonzero(is_text)
+        numbers, units = split_units(cells.take(rows))
+        united = _mask(pc.not_equal(units, ""))
+        bare = ~np.isnan(values) & (values != 0)
+        if united.sum() <= bare.sum():
+            return is_text
+        rows, numbers, units = rows[united], numbers.filter(united), units.filter(united)
+        other = rows[np.argmax(_mask(pc.not_equal(units, units[0])))]
+        check_one_unit(self.sheet.place(lines[other], column), name, pc.unique(units).to_pylist())
+        self.units[name] = units[0].as_py()
+        # A number without the unit may be in another.
+        values[bare] = np.nan
+        values[rows] = self._convert(column, numbers, lines[rows])[0]
+        return np.asarray((is_text | bare) & np.isnan(values))
+
+    def _modes(self, name: str, cells: pa.Array, values: Floats, texts: dict[str, int]) -> None:
+        """Fill in `values` for the words that are modes, and take those out of `texts`.
+
+        Unless the spec says so, a tag with other numbers than 0 and 1 has no modes.
+        """
+        words = [text for text in texts if fold(text) not in self.missing_texts]
+        declared = declared_modes(name, self.options)
+        if cells.type == pa.float64() or not (declared or np.isin(values[~np.isnan(values)], (0, 1)).all()):
+            return
+        modes = declared or usual_modes(words) or {}
+        known = {word: modes[fold(word)] for word in words if fold(word) in modes}
+        unknown = [word for word in words if word not in known and not is_status(word)]
+        if unknown and len(known) + len(unknown) <= MOST_MODES and np.isnan(values).all():
+            self.words[name] = {*known, *unknown}
+            if known:
+                self.sheet.note(f"in {name!r}, {listing(unknown)} has no number. {self._modes_remedy(name)}")
+        for word, number in known.items():
+            values[_mask(pc.equal(pc.utf8_trim_whitespace(cells), word))] = number
             del texts[word]
-        if words:
-            pairs = ", ".join(f"{word!r} as {SWITCH_POSITIONS[fold(word)]:.0f}" for word in words)
+        if known and not declared:
+            pairs = ", ".join(f"{word!r} as {number:g}" for word, number in known.items())
             self.sheet.note(f"in {name!r}, read {pairs}.")
+
+    def _modes_remedy(self, name: str) -> str:
+        if declared_modes(name, self.options):
+            return "If it is a mode, add it to `modes` under [data], and identify the model again."
+        pairs = (f"{_quoted(word)} = {number}" for word, number in numbered(self.words[name]).items())
+        return (
+            f"If these are modes, set modes = {{ {_quoted(name)} = {{ {', '.join(pairs)} }} }} under [data]."
+        )
 
     def _refuse_unknown(
         self, name: str, column: int, cells: pa.Array, lines: Ints, texts: Iterable[str]
     ) -> None:
         for text in texts:
-            if look(text) is not Look.STATUS and fold(text) not in self.missing_texts:
+            if not is_status(text) and fold(text) not in self.missing_texts:
                 row = pc.index(pc.utf8_trim_whitespace(cells), text).as_py()
                 raise DataError(
                     f"{self.sheet.place(lines[row], column)}: {text[:60]!r} is not a number, and "
                     f"{name!r} has "
                     "none at all. Export plain numbers, or list this text as `missing` under [data]."
+                    + (f" {self._modes_remedy(name)}" if name in self.words else "")
                 )
 
     def _convert(self, column: int, cells: pa.Array, lines: Ints) -> tuple[Floats, Mask]:
@@ -167,6 +222,10 @@ class NumberReader:
             f"{place}: {cell} may be a decimal fraction or a number of thousands. "
             'Set decimal = "." or decimal = "," under [data].'
         )
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
 
 
 def _ordinary(cells: pa.Array, filled: Mask) -> Floats | None:

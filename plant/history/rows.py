@@ -12,15 +12,18 @@ import pyarrow.compute as pc
 from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
 from . import limits
-from .layout import Row, Rows, find_layout
+from .header import lined_up
+from .layout import Layout, Row, Rows, filled_length, find_layout
 from .looks import VALUES, Look, look
-from .names import counted, tidy
+from .names import counted, listing, tidy
 from .orientation import is_transposed, names_down_the_side, transpose
 from .sheet import SAMPLE_ROWS, Cells, Sheet
+from .units import has_unit
 
 _BATCH_CELLS = 100_000
 _SAMPLE_CELLS = 200_000
 _DATE_THEN_CLOCK = [Look.DATE, Look.CLOCK]
+_REMARKS = re.compile(r"(comment|remark|note|annotation|kommentar|bemerkung)s?|\W*", re.I)
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?|sum(me)?|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count|std ?dev", re.I
 )
@@ -34,6 +37,8 @@ def sheet_of_rows(
     if not any(cell.strip() for _, cells in sample for cell in cells):
         raise DataError(f"{source}: the file is empty. Export it again.")
     layout = find_layout(sample, wanted, options.header)
+    if separator == " " and options.header is None and _is_title(sample, layout, wanted):
+        layout = find_layout(sample, wanted, 0)
     word = "row" if separator is None else "line"
     turned = is_transposed(source, sample, layout, wanted, options.transposed)
     if turned:
@@ -44,9 +49,9 @@ def sheet_of_rows(
     body = [cells for _, cells in sample[layout.start :] if cells]
     if not body:
         raise _no_rows(source)
-    names = list(layout.names)
-    if separator == " " and len(body[0]) == len(names) + 1 and [*map(look, body[0][:2])] == _DATE_THEN_CLOCK:
-        names.insert(1, "")
+    names, assumed = list(layout.names), None
+    if separator is not None and layout.header is not None and not turned:
+        names, assumed = lined_up(names, body, wanted, separator)
     sheet = Sheet(
         source,
         names,
@@ -55,6 +60,8 @@ def sheet_of_rows(
         line_word=word,
         separator=separator,
     )
+    if assumed:
+        sheet.note(assumed)
     header = None if layout.header is None else sample[layout.header][1]
     above = [
         line for i, (line, cells) in enumerate(sample[: layout.start]) if i != layout.header and any(cells)
@@ -65,11 +72,21 @@ def sheet_of_rows(
         sheet.units = sample[layout.header + 1][1]
     if header is None:
         sheet.advice = f" The file has no header, so its columns are named c1 to c{len(names)}."
+    elif "c1" in wanted or "c2" in wanted:
+        sheet.advice = " If the file has a title and no header, set header = false under [data]."
     if options.transposed and not turned:
         sheet.note("its samples run down the rows, so `transposed` was not applied.")
     elif not turned and names_down_the_side(sample, wanted):
         sheet.advice = " If each row holds one tag, set transposed = true under [data]."
     return sheet
+
+
+def _is_title(sample: list[Row], layout: Layout, wanted: Collection[str]) -> bool:
+    """Whether what passes for a header is a sentence, whose words do not fit the columns."""
+    if layout.header is None or wanted:
+        return False
+    body = [cells for _, cells in sample[layout.start :] if cells]
+    return bool(body) and len(lined_up(layout.names, body, wanted, " ")[0]) != max(map(len, body))
 
 
 def _no_rows(source: str) -> DataError:
@@ -96,6 +113,8 @@ class _Collector:
         self.lines = array("q")
         self.chunks: list[list[pa.Array]] = [[] for _ in columns]
         self.short: list[int] = []
+        self.narrow = self.reach = 0
+        """How many rows have fewer cells than the header, and the last column that any of them fills."""
         self.remarks: list[int] = []
         self.restarts: list[int] = []
 
@@ -145,7 +164,7 @@ class _Collector:
         if not any(cell.strip() for cell in row):
             return [""] * self.width if len(row) > 1 or self.width == 1 else []
         remark = row[0].startswith("#") and look(row[0]) is not Look.STATUS
-        if remark or not any(look(cell) is not Look.TEXT for cell in row):
+        if remark or all(look(cell) is Look.TEXT and not has_unit(cell) for cell in row):
             self.remarks.append(line)
             return []
         if any(cell.strip() for cell in row[self.width :]):
@@ -154,13 +173,17 @@ class _Collector:
                 "unclear which is which. Quote any cell that holds the separator, or set `separator` or "
                 "`header` under [data]."
             )
+        if len(row) < self.width:
+            self.narrow, self.reach = self.narrow + 1, max(self.reach, filled_length(row))
         if len(row) < self.named:
             self.short.append(len(self.lines))
         return (row + [""] * (self.width - len(row)))[: self.width]
 
     def _footer_rows(self, last: list[list[str]], end: int) -> int:
         """How many of the last rows are totals and the like."""
-        numeric = [i for i in range(min(self.width, 100)) if self.sheet.look(i) in VALUES]
+        numeric = [
+            i for i in range(min(self.width, 100)) if self.sheet.look(i) in VALUES or self.sheet.has_units(i)
+        ]
         count = 0
         for back, row in enumerate(reversed(last), 1):
             labels = [cell for i, cell in enumerate(row[:100]) if i in numeric or not self._holds(i, cell)]
@@ -181,6 +204,13 @@ class _Collector:
         sheet, lines = self.sheet, np.array(self.lines, np.int64)[:count]
         if not count:
             raise _no_rows(sheet.source)
+        surplus = [name for name in sheet.names[self.reach :] if not _REMARKS.fullmatch(name)]
+        if self.narrow >= count and surplus and self.header is not None:
+            raise DataError(
+                f"{sheet.place(lines[0])}: every row has too few cells for the {self.named} names of the "
+                "header, so it is unclear which is which. Put a name that holds the separator in quotation "
+                f"marks, or remove {listing(surplus)} from the header if it has no cells."
+            )
         columns = {}
         for column, chunks in zip(self.columns, self.chunks, strict=True):
             columns[column] = pa.concat_arrays(chunks)[:count]

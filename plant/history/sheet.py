@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 
 from ...protocol.arrays import Ints
 from .looks import Look, usual_look
+from .names import listing
+from .units import has_unit
 
 SAMPLE_ROWS = 200
 
@@ -52,6 +54,14 @@ class Sheet:
     def note(self, text: str) -> None:
         self.notes.append(f"{self.source}: {text}")
 
+    def note_unused(self, columns: Sequence[int], role: str, key: str) -> None:
+        if columns:
+            names = listing(self.names[i] or f"column {i + 1}" for i in columns)
+            self.note(
+                f"{names} may give {role}, but was not used for that. "
+                f"Name the column as `{key}` under [data], or set {key} = false."
+            )
+
     def place(self, line: int | np.integer, column: int | None = None) -> str:
         where = f"{self.source}: {self.line_word} {line}"
         return where if column is None else f"{where}, column {self.names[column]!r}"
@@ -61,6 +71,13 @@ class Sheet:
             cells = self.sample(column)
             self._looks[column] = usual_look(cells[:: len(cells) // 25 + 1])
         return self._looks[column]
+
+    def has_units(self, column: int) -> bool:
+        """Whether the column's text is numbers with a unit."""
+        if self.look(column) is not Look.TEXT:
+            return False
+        cells = [cell for cell in self.sample(column) if cell.strip()][:25]
+        return 2 * sum(map(has_unit, cells)) > len(cells)
 
     @cached_property
     def _looks(self) -> dict[int, Look]:

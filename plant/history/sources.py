@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,8 @@ def open_frame(frame: pd.DataFrame) -> Sheet:
     levels = [
         level
         for level in map(index.get_level_values, range(index.nlevels))
-        if level.name not in names and (level.name is not None or level.dtype.kind in "mMO")
+        if level.name not in names
+        and (level.name is not None or level.dtype.kind in "mMO" or _is_epoch(level))
     ]
     heads = [str(level.name or ("time" if level.dtype.kind in "mM" else "")) for level in levels]
 
@@ -64,6 +66,11 @@ def open_frame(frame: pd.DataFrame) -> Sheet:
         return pa.array(["" if cell is pd.NA else as_text(cell) for cell in cells], pa.large_string())
 
     return _typed_sheet("the DataFrame", heads + names, len(frame), column)
+
+
+def _is_epoch(index: "pd.Index[Any]") -> bool:
+    """Whether numbers are too large to count rows."""
+    return index.dtype.kind in "iuf" and len(index) > 0 and bool(index.min() > 5e8)
 
 
 def _open_parquet(path: Path) -> Sheet:

@@ -39,6 +39,10 @@ class Stamps:
     """The file writes Z for +00:00."""
     day_first: bool | None = None
     """Where the file's dates are spelled in a way that needs this."""
+    yearless: bool = False
+    """The year is a stand-in."""
+    zone: str | None = None
+    """Where LOCAL stamps name one, such as Europe/Berlin."""
 
     def __len__(self) -> int:
         return len(self.micros)

@@ -33,6 +33,11 @@ def test_short_forms():
         ({"time": ["a", "b", "c"]}, "data.time"),
         ({"time_format": "DD/MM/YYYY"}, "data.time_format"),
         ({"missing": [True]}, "data.missing"),
+        ({"year": 24}, "data.year"),
+        ({"quality": True}, "data.quality"),
+        ({"good": [[0]]}, "data.good"),
+        ({"modes": {"Auto": 1}}, "data.modes.Auto: expected a tag's words"),
+        ({"modes": {"Pump": {"On": "1"}}}, "data.modes.Pump.On: expected a number"),
     ],
 )
 def test_a_bad_key_is_named(data, message):

@@ -63,6 +63,10 @@ def test_parquet_with_a_zoned_index(tmp_path):
         (FRAME.reset_index(names="time").melt("time").astype({"variable": "category"}), LABELS),
         (FRAME.set_axis(FRAME.index - FRAME.index[0]), ["0", "90", "180"]),
         (FRAME.reset_index(drop=True), None),
+        (
+            FRAME.set_axis([1704153600, 1704153690, 1704153780])[::-1],
+            ["1704153600", "1704153690", "1704153780"],
+        ),
     ],
 )
 def test_a_frame_is_read_and_left_as_it_was(frame, times):

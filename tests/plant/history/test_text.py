@@ -116,7 +116,7 @@ def test_options_for_the_training_export_give_way_to_a_clean_file(read, options)
         (CLEAN + "time,b,a\n" + BODY, "line 5: a second header"),
         ("a;b\n1.234;7\n2.345;8\n", r"line 2, column 'a': 1\.234 may be.*decimal = "),
         ('a,b\n"1,234",7\n"2,345",8\n', "1,234 may be"),
-        ("a,b\n1,2 kg\n3,4 kg\n", "line 2, column 'b': '2 kg' is not a number"),
+        ("a,b\n1,two\n3,four\n", "line 2, column 'b': 'two' is not a number"),
         ("a b\n" + "1 2\n3\n" * 5, "too few cells"),
         (b"\x1f\x8b\x08" + bytes(50), "compressed"),
         (bytes(range(256)) * 4, "not a text table"),

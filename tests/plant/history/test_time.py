@@ -45,15 +45,90 @@ def after(seconds):
         "%Y%m%dT%H%M%S",
         "%Y年%m月%d日 %H:%M",
         "%Y-%m-%d %H:%M CST",
+        "%a %b %d %H:%M:%S EDT %Y",
+        "%a %b %d %H:%M:%S %Y",
+        "%Y-%m-%d %H:%M:%S W. Europe Standard Time",
+        "%Y-%m-%d %H:%M (Eastern Daylight Time)",
+        "%H:%M:%S %d/%m/%Y",
+        "%d.%m.%Y %H.%M.%S",
+        "%d.%m.%Y %H.%M",
+        "%d/%m/%Y %Hh%M",
+        "%Y-%m-%d-%H.%M.%S.%f",
+        "Do, %d. März %Y %H:%M",
     ],
 )
 def test_date_spellings(read, pattern):
-    table = read(csv(TIMES.strftime(pattern)))
+    table = read(csv(TIMES.strftime(pattern), "Erfasst"))
     assert (list(table.times), table.period) == (iso(TIMES), 1800)
 
 
-def test_a_date_column_and_a_time_column(read):
-    assert list(read(csv(TIMES.strftime("%d.%m.%Y;%H:%M"), "Date;Time")).times) == iso(TIMES)
+@pytest.mark.parametrize("pattern", ["%d.%m.%Y;%H:%M", "%d/%m/%Y;%H.%M.%S", "%d.%m.%y;%H.%M", "%d.%m.;%H:%M"])
+def test_a_date_column_and_a_time_column(read, pattern):
+    assert list(read(csv(TIMES.strftime(pattern), "Date;Time"), year=2024).times) == iso(TIMES)
+
+
+def test_dotted_times_that_could_be_dates(read):
+    times = pd.date_range("2024-03-14 10:10:10", periods=5, freq="s")
+    assert list(read(csv(times.strftime("%d.%m.%y;%H.%M.%S"), "Datum;Zeit")).times) == iso(times)
+    assert read(csv(TIMES.strftime("%H.%M.%S"))).period == 1800
+    assert read(csv(["13.03.24", "14.03.24", "15.03.24"])).times[0] == "2024-03-13"
+
+
+@pytest.mark.parametrize("pattern", [" %m/%d  %H:%M:%S", "%d.%m. %H:%M", "%b %d %H:%M:%S", "%d-%b %H:%M"])
+@pytest.mark.parametrize(
+    ("start", "stand_in"), [("2023-12-31", "1970"), ("2024-02-28", "1972"), ("2023-02-28", "1970")]
+)
+def test_dates_without_a_year(read, pattern, start, stand_in):
+    times = pd.date_range(start, periods=9, freq="6h")
+    for stamps in (times.strftime(pattern), times.strftime(pattern)[::-1]):
+        table = read(csv(stamps))
+        assert (table.times[0][:4], table.steps.tolist()) == (stand_in, [0, *[1] * 8])
+        assert "have no year" in table.notes[0]
+        assert list(read(csv(stamps), year=times[0].year).times) == iso(times)
+
+
+def test_a_whole_year_without_its_number_that_ends_at_24(read):
+    days = pd.date_range("2022-07-01", periods=365)
+    table = read(csv(days.strftime("%m/%d  24:00:00")), year=2022)
+    assert list(table.times) == iso(days + pd.Timedelta(days=1))
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "step"),
+    [
+        ("ts", 1710446400000, 60000),
+        ("TS", 1710446400, 60),
+        ("x", 1710446400, 60),
+        ("recorded", 1710446400 * 10**9, 60 * 10**9),
+        ("key", 202403141000, 1),
+        ("Zeitpunkt", 45365.5, 1 / 1440),
+        ("t", 0, 60),
+        ("Tiempo", 0, 60),
+        ("x", 0, 60),
+        ("k", 0, 1),
+    ],
+)
+def test_newest_first_with_a_number_for_the_time(read, name, start, step):
+    ticks = [9, 8, 7, 6, 5, 2, 1, 0]
+    table = read(csv([start + step * k for k in ticks], name, ticks), period=60)
+    assert (table.values[:, 0].tolist(), table.steps.tolist()) == (ticks[::-1], [0, 1, 1, 3, 1, 1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("life", range(9, 0, -1)),
+        ("x", range(0, 90, 10)),
+        ("ClockTime", [0, 1, 0]),
+        ("at", ["W11-4 10:00"] * 3),
+    ],
+)
+def test_a_column_that_may_be_the_time_is_named(read, name, cells):
+    text = f"a;b;{name}\n" + "".join(f"{i};0;{cell}\n" for i, cell in enumerate(cells))
+    table = read(text)
+    assert table.values[:, 0].tolist() == list(range(len(cells)))
+    assert f"{name!r} may give the time" in table.notes[0]
+    assert read(text, time=False).notes == ()
 
 
 def test_a_column_for_each_part_of_the_date(read):
@@ -134,6 +209,11 @@ def test_daylight_saving_is_followed_by_offset_abbreviation_or_option(read, time
     for text, options in (
         (csv(iso(times)), {}),
         (csv(times.strftime("%d.%m.%Y %H:%M %Z")), {}),
+        (csv(times.strftime("%a %b %d %H:%M:%S %Z %Y")), {}),
+        (csv(times.strftime("%a %b %d %Y %H:%M:%S GMT%z (Central European Time)")), {}),
+        (csv([f"{stamp}[Europe/Berlin]" for stamp in iso(times)]), {}),
+        (csv(times.strftime("%Y-%m-%d %H:%M Europe/Berlin")), {}),
+        (csv([f"{t:%F %R} Central European {'Summer' if t.dst() else 'Standard'} Time" for t in times]), {}),
         (csv(times.strftime("%Y-%m-%d %H:%M")), {"timezone": "Europe/Berlin"}),
         (
             csv(times.strftime("%Y-%m-%d %H:%M")[::-1], values=range(len(times))[::-1]),
