@@ -74,7 +74,7 @@ def draft_spec(
 
 def _read(
     paths: Sequence[Path], data: Mapping[str, Any], period: str | float | None, inputs: Sequence[str] = ()
-) -> tuple[Table, dict[str, bool]]:
+) -> tuple[Table, Mapping[str, Any]]:
     given = Section({"data": data, "sample_period": period}, "the command line")
     options, seconds = parse_data_options(given), parse_duration(given, "sample_period")
     return read_everything(paths, options=options, period=seconds, inputs=inputs)

@@ -9,6 +9,7 @@ from ...protocol.arrays import Floats
 from ..history.looks import speaks_of_time
 
 FEWEST_READINGS = 10
+TEXT = "text or empty"
 DISCRETE = "a switch, a mode or a quality code"
 _COUNTER = "a counter or a clock"
 _TOTAL_NAME = re.compile(r"total|cumul|count|elapsed|hours", re.I)
@@ -19,7 +20,7 @@ def unusable(name: str, readings: Floats) -> str | None:
     """Why a column cannot be a state, if so."""
     values = readings[~np.isnan(readings)]
     if not len(values):
-        return "text or empty"
+        return TEXT
     if len(values) < min(FEWEST_READINGS, len(readings)):
         return "too few readings"
     if values.min() == values.max():
@@ -43,7 +44,9 @@ def _counts(name: str, values: Floats) -> bool:
     if not len(rises) or falls > len(rises) / 100:
         return False
     whole = not (values % 1).any() and (falls == 0 or -changes.min() > 10 * np.median(rises))
-    steady = np.mean(np.isclose(changes, np.median(rises), rtol=0.01, atol=0)) > 0.9
+    # An hour meter rests while its machine does.
+    strides = rises if len(rises) > 100 else changes
+    steady = np.mean(np.isclose(strides, np.median(rises), rtol=0.01, atol=0)) > 0.9
     # A clock that jitters still keeps to a straight line.
     line = np.linspace(values[0], values[-1], len(values))
     straight = len(values) > 100 and falls == 0 and np.abs(values - line).max() < 0.002 * np.ptp(values)

@@ -8,7 +8,7 @@ from ...protocol.spec import SubsystemSpec
 from ...protocol.table import Table
 from ..history.stamps import SECOND, duration
 from ..toml_text import WIDTH, entry, inline
-from .columns import DISCRETE
+from .columns import DISCRETE, TEXT
 from .couplings import FEWEST_TRANSITIONS
 from .proposal import Proposal
 
@@ -63,9 +63,11 @@ def advice(proposal: Proposal) -> Iterator[str]:
         yield f"These states move in steps, as inputs do: {_names(proposal.likely_inputs)}."
     if switches := proposal.left_out.get(DISCRETE):
         yield (
-            f"These columns take a few values only: {_names(switches)}. Add any that is a mode or a "
-            "command to `inputs`, or draft again with it among --inputs."
+            f"These columns take a few values only: {_names(switches)}. If one is a mode or a command, "
+            "draft again with it among --inputs."
         )
+    if TEXT in proposal.left_out:
+        yield "If a column of text holds modes, such as Heat and Cool, draft again with it among --inputs."
     if proposal.patchy:
         yield (
             f"These states cover only part of the history, down to {min(proposal.patchy.values()):.0%}: "

@@ -21,10 +21,10 @@ _LEAST_GAIN = 0.04
 """Of the mean squared error, which is 2% of the RMSE."""
 _NEGLIGIBLE = 0.002
 """A gain that is less than this share of a state's variance is not worth a link."""
-_CHANCE = 11.3
-"""χ² at the 1% level, with a degree of freedom for each average."""
+_CHANCE = 16.3
+"""χ² at the 0.1% level, with a degree of freedom for each average."""
 _FEWEST_INDEPENDENT = 40.0
-"""However slow the errors are, a reading that halves them is taken."""
+"""However slow the errors are, a reading that removes most of them is taken."""
 _RIDGE = 1e-3
 _TRIED = 4
 _MOST_ADDED = 8

@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 from koopmesh.plant.draft.columns import DISCRETE
 from koopmesh.plant.draft.proposal import propose
 from koopmesh.plant.simulators import make_simulator
+from koopmesh.protocol.errors import DataError
 from koopmesh.protocol.table import Table
 
 
@@ -147,6 +148,7 @@ def test_clocks_counters_and_codes_are_no_states_but_their_lookalikes_are():
         "hr": k % 24,
         "weekday": k // 24 % 7,
         "c1": k + 0.2 * random.random(600),
+        "meter": np.cumsum(k % 100 < 60) / 60,
         "remaining": 900 - k,
         "steam total": np.cumsum(np.exp(5 * wander)),
     }
@@ -171,3 +173,25 @@ def test_a_state_that_the_history_mostly_lacks_is_named_but_a_lab_sample_is_not(
     values = np.random.default_rng(0).normal(size=(1000, 3))
     values[100:, 1] = values[np.arange(1000) % 20 > 0, 2] = np.nan
     assert propose(Table.consecutive(["x", "trial", "lab"], values), [], []).patchy == {"trial": 0.1}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(30))
+def test_any_table_gives_each_state_one_subsystem_and_keeps_every_input(seed):
+    random = np.random.default_rng(seed)
+    rows, count = random.choice([3, 12, 40, 300]), random.choice([3, 8, 40])
+    values = lagged(random.normal(size=(rows, count))).round(random.choice([0, 1, 6]))
+    values[random.random(values.shape) < random.choice([0, 0.05, 0.6], count)] = np.nan
+    values[rows // 3 : random.integers(rows)] = random.choice([0, np.nan, -9999])
+    values[1:, random.integers(count)] *= random.choice([0, 1e30])
+    names = [f"c{i}" for i in range(count)]
+    inputs, sensors = names[: random.integers(2)], names[1 : random.integers(1, count)]
+    try:
+        proposal = propose(Table.consecutive(names, values), inputs, sensors, split=seed % 3 > 0)
+    except DataError as error:
+        assert "no column is left" in str(error)
+        return
+    states = [state for s in proposal.subsystems for state in s.states]
+    placed = {column for s in proposal.subsystems for column in s.columns}
+    assert len(states) == len(set(states))
+    assert placed.union(*proposal.left_out.values()) == set(names)
