@@ -115,3 +115,13 @@ def test_a_small_plant_is_split_on_request(export):
     )
     roles = "--inputs", "Q_*", "--sensors", "TI*", "--force"
     assert [len(load_spec(run(export, *roles, *more)).subsystems) for more in ([], ["--split"])] == [1, 3]
+
+
+def test_modes_in_any_words_serve_as_an_input(export):
+    level = np.random.default_rng(0).random(210)
+    duty = np.repeat(["Heat", "Cool", "Purge"] * 7, 10)
+    pd.DataFrame({"level": level, "duty": duty}).to_csv(export, index=False)
+    assert "text holds modes" in run(export).read_text("utf-8")
+    spec = load_spec(run(export, "--inputs", "duty", "--force"))
+    numbers = read_history([export], spec.inputs, options=spec.data).values[:, 0]
+    assert len(set(numbers)) == len(set(zip(duty, numbers, strict=True))) == 3
