@@ -72,7 +72,7 @@ def advice(proposal: Proposal) -> Iterator[str]:
         yield (
             f"These states cover only part of the history, down to {min(proposal.patchy.values()):.0%}: "
             f"{_names(proposal.patchy)}. A subsystem learns only from rows that have all its states, so "
-            "remove those that you do not need, or give them a subsystem of their own."
+            "try without those that you do not need."
         )
     if proposal.sentinels:
         yield (
