@@ -11,7 +11,7 @@ from ..protocol.arrays import Arrays
 from ..protocol.files import replace_file
 from .stepper import Stepper
 
-FORMAT = 1
+FORMAT = 2
 _STAMP, _NUMBER = ".stamp", ".number"
 
 log = logging.getLogger(__name__)
@@ -22,14 +22,14 @@ class Checkpoint:
         # A subsystem's name need not be fit for a file's.
         self.path = folder / f"agent-{hashlib.sha256(agent.encode()).hexdigest()[:16]}.npz"
         self._agent = agent
-        self._stamp = f"{FORMAT} {run} {model}"
+        self._stamps = [f"{version} {run} {model}" for version in range(1, FORMAT + 1)]
         self._failing = False
 
     def save(self, stepper: Stepper) -> None:
         """Replace the file atomically. Failing to does not stop the estimation."""
         arrays: Arrays = {
             **stepper.snapshot(),
-            _STAMP: np.array(self._stamp),
+            _STAMP: np.array(self._stamps[-1]),
             _NUMBER: np.array(stepper.number),
         }
         np.savez(content := io.BytesIO(), **arrays)  # type: ignore[arg-type]
@@ -50,7 +50,7 @@ class Checkpoint:
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
                 arrays = dict(stored)
-            if str(arrays.pop(_STAMP)) == self._stamp:
+            if str(arrays.pop(_STAMP)) in self._stamps:
                 stepper.restore(int(arrays.pop(_NUMBER)), arrays)
         except (FileNotFoundError, NotADirectoryError):
             pass

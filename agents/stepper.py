@@ -26,7 +26,7 @@ SHED_SAMPLES = LONGEST_PREDICTED_GAP + 1
 
 
 class _Peer:
-    def __init__(self, name: str, sizes: list[int]) -> None:
+    def __init__(self, name: str, sizes: list[tuple[int, ...]]) -> None:
         """`sizes` are those of its payloads, round by round."""
         self.name, self.sizes = name, sizes
         self.queue: deque[Payload] = deque(maxlen=MAX_QUEUED_SAMPLES + 64 * len(sizes))
@@ -49,7 +49,7 @@ class Stepper:
         self._deadline = deadline or math.inf
         self._lockstep = not deadline
         self._peers = {
-            name: _Peer(name, [estimator.payload_size(name, round_) for round_ in range(assignment.rounds)])
+            name: _Peer(name, [estimator.payload_sizes(name, round_) for round_ in range(assignment.rounds)])
             for name in assignment.peers
         }
         self._samples: deque[tuple[Readings, float]] = deque()
@@ -84,7 +84,7 @@ class Stepper:
 
     def take_payload(self, name: str, payload: Payload) -> None:
         peer, (number, round_, values) = self._peers[name], payload
-        if not 0 <= round_ < len(peer.sizes) or len(values) != peer.sizes[round_]:
+        if not 0 <= round_ < len(peer.sizes) or len(values) not in peer.sizes[round_]:
             self._drops["malformed"] += 1
         elif (number, round_) <= peer.latest:
             self._drops["duplicate" if (number, round_) == peer.latest else "reordered"] += 1

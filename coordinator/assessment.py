@@ -113,7 +113,7 @@ def findings(model: Model) -> Findings:
     settings["overlap"] = str(model.overlap)
     settings["spectral radius"] = _stability(model.spectral_radius)
     warnings = [f"{_some(names, 3)}: {warning}" for warning, names in warned.items()]
-    return Findings(subsystems, states, list(settings.items()), warnings)
+    return Findings(subsystems, states, list(settings.items()), [*model.warnings, *warnings])
 
 
 def describe_model(model: Model) -> str:

@@ -88,9 +88,8 @@ class IdentificationHub(Hub):
     def work(self, now: float) -> bool:
         if self.offer is None or len(self._parts) < len(self.agents):
             return False
-        model = build_model(
-            self._spec, self._parts, self._spec.sample_period or self.offer.sample_period or None
-        )
+        period = self._spec.sample_period or self.offer.sample_period or None
+        model = build_model(self._spec, self._parts, period, self.offer.warnings)
         save_model(model, self._out)
         self._model = model
         return True

@@ -168,7 +168,8 @@ def identify(spec: SpecLike, data: Data | NDArray[Any], *, columns: Sequence[str
         raise DataError("`columns` names the columns of an array, and this data has its own names. Drop it.")
     model = identify_in_process(plant, _logged(as_table(plant, data, plant.columns, plant.sample_period)))
     assessments = (part.assessment for part in model.subsystems.values())
-    for warning in dict.fromkeys(w for found in assessments if found for w in found.warnings):
+    own = (warning for found in assessments if found for warning in found.warnings)
+    for warning in dict.fromkeys((*model.warnings, *own)):
         warnings.warn(warning, stacklevel=2)
     return Model(model)
 

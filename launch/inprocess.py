@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from ..agents.collective import Progress, run_together
 from ..agents.estimation import Estimate, make_estimator
-from ..agents.identification import check_history, identify_subsystem
+from ..agents.identification import identify_subsystem, prepare_history
 from ..protocol.model import Model
 from ..protocol.model_file import build_model
 from ..protocol.plan import plan_agents
@@ -22,7 +22,7 @@ from ..protocol.table import Sample, Table
 def identify_in_process(
     spec: PlantSpec, table: Table, progress: Callable[[str, Progress], None] | None = None
 ) -> Model:
-    check_history(spec, table)
+    table = prepare_history(spec, table)
     programs = {
         name: identify_subsystem(spec, name, table.select(subsystem.columns), table.steps)
         for name, subsystem in spec.subsystems.items()
@@ -30,7 +30,7 @@ def identify_in_process(
     # As in an agent process: more threads round differently, and are slower on matrices this small.
     with threadpool_limits(1), _collecting_for(len(programs)):
         parts = run_together(programs, progress)
-    return build_model(spec, parts, spec.sample_period or table.period)
+    return build_model(spec, parts, spec.sample_period or table.period, table.warnings)
 
 
 @contextmanager

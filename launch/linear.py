@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ..agents.estimation import check_stability, configure, error_radius
+from ..agents.estimation.system import RELATIVE_FLOOR, VAGUEST
 from ..protocol.arrays import Floats
 from ..protocol.errors import ModelError, suggest
 from ..protocol.model import Dynamics, Lift, Model, SubsystemModel
@@ -136,7 +137,10 @@ class _Checked:
         mean = self.point if given.initial_mean is None else given.initial_mean
         self._mean = self._array("initial_mean", mean, (n,))
 
-        reach = np.sqrt(9 * self._initial.diagonal() + NOISE_REACH**2 * self._process_noise.diagonal())
+        prior, noise = self._initial.diagonal(), self._process_noise.diagonal()
+        reach = np.sqrt(
+            9 * np.where(noise > 0, np.minimum(prior, VAGUEST * noise), prior) + NOISE_REACH**2 * noise
+        )
         self.states = self._scale(given, own.states, self._mean, reach)
         # An input at the end of its range moves some state across its own in one sample.
         leverage = np.abs(self._input_gain / self.states.span[:, None]).max(axis=0)
@@ -166,6 +170,10 @@ class _Checked:
             mean=(self._mean - states.low) / states.span,
             covariance={name: self._initial / across / across.T},
         )
+        # The ranges say nothing of the noise, so the floor must stay far below the least that was given.
+        noise = np.concatenate([dynamics.process_noise[name].diagonal(), dynamics.sensor_noise.diagonal()])
+        least = RELATIVE_FLOOR * float(noise[noise > 0].min(initial=1))
+        dynamics = replace(dynamics, variance_floor=min(dynamics.variance_floor, max(least, 1e-24)))
         usual_inputs = (self._input_point - inputs.low) / inputs.span
         return SubsystemModel(name, states, inputs, sensors, dynamics, usual_inputs, 1, np.nan)
 

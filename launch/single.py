@@ -22,7 +22,7 @@ from ..protocol.spec_file import load_spec
 from ..protocol.usage import process_usage
 from .inprocess import Mesh, identify_in_process
 from .signals import StopRequest
-from .sources import open_files, read_training_data
+from .sources import open_files, read_history_files
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 def identify_here(spec_file: Path, data: Sequence[Path], out: Path) -> Model:
     spec = load_spec(spec_file)
     check_model_destination(out)
-    table = read_training_data(spec, data)
+    table = read_history_files(spec, data)
     for note in table.notes:
         log.info("%s", note)
     first = next(iter(spec.subsystems))

@@ -72,11 +72,13 @@ def open_simulator(name: str, options: SimulatorOptions) -> Simulator:
 
 
 def read_training_data(spec: PlantSpec, paths: Sequence[Path]) -> Table:
-    from ..agents.identification import check_history
+    from ..agents.identification import prepare_history
 
-    table = _read(spec, paths, spec.columns, (), spec.sample_period)
-    check_history(spec, table)
-    return table
+    return prepare_history(spec, read_history_files(spec, paths))
+
+
+def read_history_files(spec: PlantSpec, paths: Sequence[Path]) -> Table:
+    return _read(spec, paths, spec.columns, (), spec.sample_period)
 
 
 def make_offer(model: Model, source: Source, pace: PaceOptions) -> Offer:

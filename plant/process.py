@@ -133,9 +133,8 @@ class HistoryPlant(Trader):
 
     def __init__(self, transport: Transport, spec: PlantSpec, table: Table) -> None:
         super().__init__(transport, PLANT, spec)
-        self._offer = Offer(
-            (), table.times is not None, len(table), 0.0, 0.0, table.notes, table.period or 0.0
-        )
+        timed, period = table.times is not None, table.period or 0.0
+        self._offer = Offer((), timed, len(table), 0.0, 0.0, table.notes, period, table.warnings)
         self.begin_exchange(
             {
                 agent_role(name): Parcel({"values": table.select(subsystem.columns), "steps": table.steps})

@@ -8,7 +8,7 @@ from typing import NamedTuple, get_args
 
 from .arrays import Floats
 
-VERSION = 1
+VERSION = 2
 
 PLANT = "plant"
 COORDINATOR = "coordinator"
@@ -99,6 +99,8 @@ class Offer(NamedTuple):
     notes: tuple[str, ...]
     sample_period: float = 0.0
     """Seconds a sample in the data; 0 where unknown."""
+    warnings: tuple[str, ...] = ()
+    """What was set aside of a history, for the model to keep."""
 
     @property
     def lockstep(self) -> bool:

@@ -60,6 +60,8 @@ class Dynamics:
     """Cov(z_i, z_j) over the history."""
     delays: int = 1
     """L."""
+    variance_floor: float = 1e-10
+    """Added to every variance, so that noise-free data leaves each problem well posed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,20 @@ class Screening:
     """This many repeats of one value mean a frozen sensor."""
     presence: Floats
     """The share of rows that had a reading."""
+
+
+@dataclass(frozen=True, eq=False)
+class InputLimits:
+    """How each input behaved in the history."""
+
+    largest_step: Floats
+    """From one reading to the next. 0 for an input that was constant."""
+    frozen_after: Floats
+    """This many repeats of one value mean a frozen meter. inf for a set point, which may rest."""
+    rests: Floats
+    """(inputs, 2): 1 where a meter rested at the low or the high end of its range."""
+    usual_gap: Floats
+    """This many blanks running are normal, because the input is on a slower clock."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +171,9 @@ class SubsystemModel:
     readout: Readout | None = None
     band: Band | None = None
     assessment: Assessment | None = None
+    input_limits: InputLimits | None = None
+    sentinels: Mapping[str, Floats] | None = None
+    """By column, the numbers that stood for "no reading" in the history, in the data's units."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +188,8 @@ class Model:
     spectral_radius: float
     id: str
     """A digest of the content, the same before and after saving."""
+    warnings: tuple[str, ...] = ()
+    """About the history as a whole. Each subsystem's own are in its assessment."""
 
     @cached_property
     def state_span(self) -> Floats:

@@ -26,7 +26,8 @@ __all__ = [
 ]
 
 FORMAT = "koopmesh-model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Each version only adds keys, whose defaults make an older model estimate as it did."""
 MANIFEST = "manifest.json"
 MAX_MANIFEST_BYTES = 64 * 2**20
 MAX_SUBSYSTEM_BYTES = 2**30
@@ -35,11 +36,14 @@ _FILE_NAME = re.compile(r"[\w-]+\.npz", re.ASCII)
 _REMEDY = "Restore it from a copy, or run koopmesh identify again."
 
 
-def build_model(spec: PlantSpec, parts: Mapping[str, SubsystemModel], period: float | None) -> Model:
+def build_model(
+    spec: PlantSpec, parts: Mapping[str, SubsystemModel], period: float | None, warnings: tuple[str, ...] = ()
+) -> Model:
     parts = {name: parts[name] for name in spec.subsystems}
     first = next(iter(parts.values()))
     digests = [_digest(encode_subsystem(part)) for part in parts.values()]
-    return Model(spec, parts, period, first.overlap, first.spectral_radius, _identity(spec, period, digests))
+    identity = _identity(spec, period, digests)
+    return Model(spec, parts, period, first.overlap, first.spectral_radius, identity, warnings)
 
 
 def check_model_destination(folder: Path) -> None:
@@ -80,6 +84,7 @@ def save_model(model: Model, folder: Path) -> None:
             "period": model.period,
             "overlap": model.overlap,
             "spectral_radius": repr(float(model.spectral_radius)),
+            "warnings": model.warnings,
             "spec": model.spec.document,
             "subsystems": entries,
         }
@@ -106,12 +111,13 @@ def load_model(folder: Path) -> Model:
         period = None if manifest["period"] is None else float(manifest["period"])
         overlap, radius = int(manifest["overlap"]), float(manifest["spectral_radius"])
         digests = [str(manifest["subsystems"][name]["sha256"]) for name in spec.subsystems]
+        warnings = tuple(map(str, manifest.get("warnings", ())))
         if overlap < 0 or not (period is None or 0 < period < float("inf")):
             raise ValueError("overlap or period out of range")
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
         raise ModelError(f"{folder / MANIFEST}: the manifest is damaged ({error!r}). {_REMEDY}") from None
     parts = _Stored(folder, spec, manifest["subsystems"])
-    return Model(spec, parts, period, overlap, radius, _identity(spec, period, digests))
+    return Model(spec, parts, period, overlap, radius, _identity(spec, period, digests), warnings)
 
 
 class _Stored(Mapping[str, SubsystemModel]):
@@ -154,10 +160,10 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(_read(path, MAX_MANIFEST_BYTES))
         if manifest["format"] != FORMAT:
             raise ValueError("not a koopmesh model")
-        if manifest["format_version"] != FORMAT_VERSION:
+        if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise ModelError(
                 f"{path}: the model has format version {manifest['format_version']!r}, and this koopmesh "
-                f"reads version {FORMAT_VERSION}. Upgrade koopmesh."
+                f"reads up to version {FORMAT_VERSION}. Upgrade koopmesh."
             )
         if not all(_FILE_NAME.fullmatch(entry["file"]) for entry in manifest["subsystems"].values()):
             raise ValueError("a subsystem's file lies outside the folder")

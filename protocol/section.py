@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from datetime import datetime, time
 from typing import Any, NoReturn
 
 from .errors import SpecError, suggest
@@ -90,6 +91,30 @@ class Section:
                 self.fail(key, f"{name!r} is listed twice. Remove one.")
             seen.add(name)
         return tuple(value)
+
+    def stretches(self, key: str) -> tuple[Any, ...]:
+        """A list of [first, last], each a pair of numbers or of times. A day alone stands for all of it."""
+        value, found = self.raw.get(key, []), []
+        example = 'such as [["2024-03-15 07:30", "2024-03-15 09:30"]] or [[700, 799]]'
+        for pair in value if isinstance(value, list | tuple) else [None]:
+            if not isinstance(pair, list | tuple) or len(pair) != 2:
+                self.fail(key, f"expected a list of [first, last], {example}, found {value!r}.")
+            first: Any
+            last: Any
+            try:
+                if all(type(end) in (int, float) for end in pair):
+                    first, last = (self._float(key, end) for end in pair)
+                else:
+                    first, last = (datetime.fromisoformat(str(end)) for end in pair)
+                    if len(str(pair[1])) <= len("2024-03-15"):
+                        last = datetime.combine(last, time.max)
+                ordered = first <= last
+            except (TypeError, ValueError):
+                self.fail(key, f"{list(pair)!r} is not two numbers or two times in one style, {example}.")
+            if not ordered:
+                self.fail(key, f"{list(pair)!r} ends before it begins. Write [first, last].")
+            found.append((first, last))
+        return tuple(found)
 
     def _float(self, key: str, value: object) -> float:
         # JSON has no infinity, so a spec stored in a model spells it as text.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,8 @@ FITS = ("ridge", "pinv")
 BUILT_IN_LIFTS = ("cbrt", "square", "exp", "products", "rbf")
 
 Interval = tuple[float, float]
+Stretch = tuple[float, float] | tuple[datetime, datetime]
+"""The first and last time of some rows of a history. Without a time column, rows count from 0."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,8 @@ class IdentificationSpec:
     delays: int | None = None
     readout: bool | None = None
     lift_sensors: bool = False
+    exclude: tuple[Stretch, ...] = ()
+    keep_shutdowns: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,6 +109,11 @@ class PlantSpec:
     @cached_property
     def inputs(self) -> tuple[str, ...]:
         return _distinct(column for s in self.subsystems.values() for column in s.inputs)
+
+    @cached_property
+    def input_rank(self) -> dict[str, int]:
+        """Each input's place among `inputs`."""
+        return {column: i for i, column in enumerate(self.inputs)}
 
     @cached_property
     def online(self) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import fields
+from datetime import date
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -136,6 +137,8 @@ def _identification(top: Section) -> IdentificationSpec:
         delays=table.integer("delays", 0, 200),
         readout=table.flag("readout"),
         lift_sensors=bool(table.flag("lift_sensors")),
+        exclude=table.stretches("exclude"),
+        keep_shutdowns=bool(table.flag("keep_shutdowns")),
     )
 
 
@@ -236,4 +239,6 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and math.isinf(value) else value
+    return (
+        str(value) if isinstance(value, date) or (isinstance(value, float) and math.isinf(value)) else value
+    )

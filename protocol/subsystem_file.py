@@ -133,6 +133,12 @@ def _check_shapes(part: SubsystemModel) -> None:
     if part.screening:
         for field in fields(part.screening):
             _require(getattr(part.screening, field.name).shape == part.sensors.low.shape, field.name)
+    if limits := part.input_limits:
+        for field in fields(limits):
+            shape = (len(part.inputs.low), 2) if field.name == "rests" else part.inputs.low.shape
+            _require(getattr(limits, field.name).shape == shape, field.name)
+    _require(all(values.ndim == 1 for values in (part.sentinels or {}).values()), "sentinels")
+    _require(0 < model.variance_floor < 1, "variance_floor")
     if scores := part.assessment:
         for name in ("one_step", "open_loop", "estimation", "training_mean", "regression", "coverage"):
             _require(getattr(scores, name).shape == (n,), name)

@@ -44,6 +44,8 @@ class Table:
     """What to call the table in a message."""
     notes: tuple[str, ...] = ()
     """What the reader set aside or assumed, a sentence each."""
+    warnings: tuple[str, ...] = ()
+    """Which stretches of a history are not learned from, and why."""
 
     @classmethod
     def consecutive(cls, columns: Sequence[str], values: Floats, period: float | None = None) -> "Table":

@@ -22,6 +22,7 @@ from .rows import Request, Rows
 from .schedule import Schedule
 from .screening import on_slower_clock
 from .seam import Estimate
+from .sensitivity import Sensitivity
 from .steps import StepFollower
 from .system import System, spans, with_weights
 from .window import Window
@@ -70,6 +71,7 @@ class WindowEstimator(ABC):
         self.intakes = [Intake(spec.subsystems[part.name], part) for part in parts]
         self._columns = list(spans({name: len(spec.subsystems[name].online) for name in own}).values())
         self._reporter = Reporter(spec, parts, self.slot, self.schedule.steady_variance)
+        self._sensitivity = Sensitivity(model, assignment, self.slot, self._reporter)
         self._reviewer = Reviewer(assignment.states, self.slot)
         self._follower = StepFollower(self.system)
         self._one = np.array([0.0 if unforced else 1.0])
@@ -81,7 +83,7 @@ class WindowEstimator(ABC):
         self._flags: list[str] = []
         self.held_for = 0
         """Samples running in which a peer was late or an own input blank."""
-        self._held: tuple[str, ...] = ()
+        self._late: tuple[str, ...] = ()
         self._held_variance = held_variance(self.system, model.subsystems, own)
 
     @abstractmethod
@@ -112,6 +114,10 @@ class WindowEstimator(ABC):
         place = self.slot.payloads[peer]
         return int(place.stop - place.start)
 
+    def payload_sizes(self, peer: str, round_: int) -> tuple[int, ...]:
+        size = self.payload_size(peer, round_)
+        return (size,) if round_ else (size, size + self._sensitivity.size(size))
+
     def begin(self, number: int, readings: Floats, restart: bool = False) -> Floats:
         skipped = number - self._number - 1
         if restart or not 0 <= skipped <= LONGEST_PREDICTED_GAP:
@@ -126,7 +132,18 @@ class WindowEstimator(ABC):
             self._payload = np.concatenate(
                 [self._own_payload(i, values[c]) for i, c in enumerate(self._columns)]
             )
+        if self._fresh:
+            self._sensitivity.stop()
+        for intake in self.intakes:
+            if intake.doubtful or self._sensitivity.active:
+                return self._with_errors()
         return self._payload
+
+    def _with_errors(self) -> Floats:
+        if not self._sensitivity.active:
+            self._sensitivity.start(self.schedule.rows.carried)
+        screens, rows = [intake.inputs for intake in self.intakes], self.schedule.rows
+        return self._sensitivity.begin(screens, self._payload, None if self._fresh else rows)
 
     def begin_unforced(self) -> Floats:
         sources, filled = self._unforced_layout
@@ -146,23 +163,24 @@ class WindowEstimator(ABC):
 
     def take_in(self, payloads: Sequence[Floats | None]) -> Floats:
         """File the first round's payloads as the newest slot, and move the window on."""
-        slot, self._held = self.history.push(), ()
+        slot, self._late, holding = self.history.push(), (), False
         try:
             np.concatenate((self._one, self._payload, *payloads), out=slot)  # type: ignore[arg-type]
             self.late_for = 0
         except (TypeError, ValueError):
-            self._fill_late(slot, payloads)
+            self._fill_unusual(slot, payloads)
+        if self._sensitivity.active:
+            self._sensitivity.take_in(payloads)
         if self._fresh:
             self.schedule.restart()
         elif not self.unforced:
             self.schedule.move_on()
         for intake in self.intakes:
-            if intake.holding:
-                self._held += (intake.name,)
+            holding |= intake.holding
             if intake.steps:
                 self._follower.note(intake.name, intake.steps, self.schedule.steps)
                 intake.steps.clear()
-        self.held_for = self.held_for + 1 if self._held else 0
+        self.held_for = self.held_for + 1 if holding or self._late else 0
         if self._follower.due:
             self._follower.count_down(self.schedule)
         return slot
@@ -192,9 +210,12 @@ class WindowEstimator(ABC):
             flags = (*self._flags, f"diverged:{self.assignment.name}")
             return Estimate(np.full(2 * len(reported), np.nan), flags, False)
         uncertainty = prepared.uncertainty or reporter.uncertainty(prepared)
+        if self._sensitivity.active:
+            added = self._sensitivity.variance(prepared, self.schedule.steps, self.history.slot(0))
+            uncertainty = reporter.widened(uncertainty, added)
         self._fresh, self.extra_variance = False, uncertainty.of_sensors
-        if self._held:
-            added = self._held_variance(self._held, max(self.held_for, 1))
+        if self._late:
+            added = self._held_variance(self._late, max(self.held_for, 1))
             uncertainty = reporter.degraded(uncertainty, self.late_for, added)
             # What is held explains an innovation as well as a faulty sensor does.
             most = float(added.max())
@@ -208,7 +229,7 @@ class WindowEstimator(ABC):
         return Estimate(reporter.values(reported, uncertainty), tuple(self._flags), constrained)
 
     def note_late(self, late: Sequence[str]) -> None:
-        self._held += tuple(name for name in late if name not in self._held)
+        self._late += tuple(name for name in late if name not in self._late)
         self.late_for = max(self.late_for, 1)
         self._flags += [flag for name in late if (flag := f"degraded:{name}") not in self._flags]
 
@@ -221,11 +242,18 @@ class WindowEstimator(ABC):
             "steps": self._follower.memory(),
             **self.schedule.snapshot(),
             **{f"intake{i}": intake.memory() for i, intake in enumerate(self.intakes)},
+            **{f"intake{i}_inputs": intake.past_inputs() for i, intake in enumerate(self.intakes)},
+            "sensitivity": self._sensitivity.memory(),
             **{f"readout{i}": readout.memory() for i, (readout, _) in enumerate(self._reporter.readouts)},
         }
 
     def restore(self, snapshot: Arrays) -> None:
-        given, expected = ({k: (a.shape, a.dtype) for k, a in s.items()} for s in (snapshot, self.snapshot()))
+        own = self.snapshot()
+        # A checkpoint of format 1 lacks these, and they start afresh.
+        later = [key for key in own if key in ("sensitivity", "pending") or key.endswith("_inputs")]
+        snapshot = {**{key: own[key] for key in later}, **snapshot}
+        own["sensitivity"] = snapshot["sensitivity"].astype(np.float64).ravel()
+        given, expected = ({k: (a.shape, a.dtype) for k, a in s.items()} for s in (snapshot, own))
         # Only an intake's memory holds NaN: for a reading that has not come yet.
         if given != expected or not all(
             np.isfinite(a).all() for k, a in snapshot.items() if "intake" not in k
@@ -239,7 +267,8 @@ class WindowEstimator(ABC):
         extra = iter(snapshot["extra_variance"].tolist())
         self.extra_variance = [[next(extra) for _ in intake.sensors] for intake in self.intakes]
         for i, intake in enumerate(self.intakes):
-            intake.recall(snapshot[f"intake{i}"])
+            intake.recall(snapshot[f"intake{i}"], snapshot[f"intake{i}_inputs"])
+        self._sensitivity.recall(snapshot["sensitivity"], self.schedule.rows.carried)
         for i, (readout, _) in enumerate(self._reporter.readouts):
             readout.recall(snapshot[f"readout{i}"])
 
@@ -256,14 +285,17 @@ class WindowEstimator(ABC):
                 pass
         self.late_for = max(self.late_for, samples)
 
-    def _fill_late(self, slot: Floats, payloads: Sequence[Floats | None]) -> None:
-        """A late peer has no readings, holds its inputs, and stays where it was."""
+    def _fill_unusual(self, slot: Floats, payloads: Sequence[Floats | None]) -> None:
+        """Some peer has appended errors, or is late. A late one has no readings, and stays where it was."""
         slot[:] = self.history.slot(1)
         slot[: 1 + len(self._payload)] = np.concatenate((self._one, self._payload))
         late = []
         for name, payload in zip(self.assignment.peers, payloads, strict=True):
             if payload is not None:
-                slot[self.slot.payloads[name]] = payload
+                size = self.payload_size(name, 0)
+                slot[self.slot.payloads[name]] = payload[:size]
+                if len(payload) > size and not self._sensitivity.active:
+                    self._sensitivity.start(self.schedule.rows.carried)
                 continue
             late.append(name)
             sections, part = self.slot.sections[name], self.model.subsystems[name]
@@ -274,6 +306,9 @@ class WindowEstimator(ABC):
             slot[sections["doubt"]] = LATE_DOUBT
             drive = slot[sections["drive"]]
             drive[part.inputs.size :] = drive[: len(drive) - part.inputs.size].copy()
+        if not late:
+            self.late_for = 0
+            return
         if not self._fresh:
             self.guess_late(slot, late)
         self.late_for += 1

@@ -29,8 +29,8 @@ class BoundedProblem:
     """One posterior covariance, solved against many unconstrained solutions."""
 
     def __init__(self, covariance: Floats, lower: Floats, upper: Floats, solver: str) -> None:
-        self._lower, self._upper = lower, upper
-        self._std = np.sqrt(np.maximum(covariance.diagonal(), 1e-14))
+        self._lower, self._upper, variance = lower, upper, covariance.diagonal()
+        self._std = np.sqrt(np.maximum(variance, min(1e-14, 1e-4 * variance.max() or 1)))
         correlation = (covariance + covariance.T) / (2 * np.outer(self._std, self._std))
         np.fill_diagonal(correlation, 1 + JITTER)
         self._solvers: list[Solver] = [ActiveSet(correlation), OperatorSplitting(correlation)]

@@ -6,10 +6,12 @@ import struct
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...protocol.model import SubsystemModel
+from ...protocol.model import Lift, SubsystemModel
 from ...protocol.spec import SubsystemSpec
 from ..lifting import apply_lift, row_lift
-from .screening import InputScreen, SensorScreen
+from ..sentinels import Sentinels
+from .inputs import InputScreen
+from .screening import SensorScreen
 
 
 class Intake:
@@ -17,13 +19,24 @@ class Intake:
 
     def __init__(self, spec: SubsystemSpec, part: SubsystemModel) -> None:
         self.name, model = part.name, part.dynamics
-        self.sensors = [SensorScreen(name, part.screening, i) for i, name in enumerate(spec.sensors)]
-        self._inputs = [
-            InputScreen(*pair) for pair in zip(spec.inputs, part.usual_inputs.tolist(), strict=True)
+
+        def sentinels(column: str, scale: Lift, i: int) -> Sentinels:
+            known = None if part.sentinels is None else part.sentinels.get(column, ())
+            return Sentinels(float(scale.low[i]), float(scale.span[i]), known)
+
+        self.sensors = [
+            SensorScreen(name, part.screening, i, sentinels(name, part.sensors, i))
+            for i, name in enumerate(spec.sensors)
         ]
-        self._screens: list[SensorScreen | InputScreen] = [*self.sensors, *self._inputs]
+        self.inputs = [
+            InputScreen(name, i, usual, part.input_limits, sentinels(name, part.inputs, i))
+            for i, (name, usual) in enumerate(zip(spec.inputs, part.usual_inputs.tolist(), strict=True))
+        ]
+        self._screens: list[SensorScreen | InputScreen] = [*self.sensors, *self.inputs]
         self.holding = False
         """An input of the last sample was held."""
+        self.doubtful = False
+        """One may have been wrong, in the last sample or the one before."""
         self.steps: dict[int, float] = {}
         """The size of each step that a sensor has confirmed. The estimator empties it."""
         count = len(self.sensors)
@@ -33,7 +46,7 @@ class Intake:
         self._input_rows = list(
             zip(
                 range(count, len(spec.online)),
-                self._inputs,
+                self.inputs,
                 *_scale(part.inputs.low, part.inputs.span),
                 strict=True,
             )
@@ -69,11 +82,13 @@ class Intake:
         if ahead is None:
             for screen in self._screens:
                 screen.reset()
-        inputs, self.holding = [], False
+        inputs, self.holding, self.doubtful = [], False, False
         for column, held, low, span in self._input_rows:
             if flag := held.judge((readings[column] - low) / span):
                 flags.append(flag)
                 self.holding |= not flag.startswith("outside:")
+            if held.error or held.hindsight:
+                self.doubtful = True
             inputs.append(held.value)
         lifted = self._lift_inputs(inputs)
         if ahead is None:
@@ -109,7 +124,14 @@ class Intake:
             self._drive + [getattr(screen, key) for screen in self._screens for key in screen.MEMORY]
         )
 
-    def recall(self, memory: Floats) -> None:
+    def past_inputs(self) -> Floats:
+        return np.array([getattr(screen, key) for screen in self.inputs for key in screen.PAST])
+
+    def recall(self, memory: Floats, past_inputs: Floats) -> None:
+        values = iter(past_inputs.tolist())
+        for held in self.inputs:
+            for key in held.PAST:
+                setattr(held, key, next(values))
         values = iter(memory.tolist())
         self._drive = [next(values) for _ in self._drive]
         for screen in self._screens:

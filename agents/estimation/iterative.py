@@ -130,5 +130,6 @@ class IterativeEstimator(PartitionEstimator):
                 priced[first : first + len(bounded)] = bounded
         own = stack(self.request.groups(window))
         noise = window.noise_covariance(np.vstack([own, window.residuals]), priced)
-        noise[len(own) :] -= self.schedule.rows.problem.sensor_noise @ sensed.reshape(len(priced), -1).T
+        sensor_noise = self.schedule.rows.problem.sensor_noise
+        noise[len(own) :] -= sensor_noise @ sensed.reshape(len(priced), len(sensor_noise)).T
         return Priced(window.start(priced), noise)

@@ -1,4 +1,4 @@
-"""What an outage hides: an absent agent's inputs, or a blank one, are held while the plant's may move."""
+"""What an outage hides: an absent agent's inputs and states are held, while the plant's may move."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache

@@ -36,6 +36,8 @@ class Prepared:
         """(samples, sensors)."""
         self.following: dict[int, Arrival[Prepared]] = {}
         """The arrival covariance some steps on."""
+        self.longest_hold: float | None = None
+        """The samples for which this gain may be used in place of those that follow it."""
         self.uncertainty: Uncertainty | None = None
         self.coupling: Floats | None = None
         """How the solution answers to other agents' multipliers, for a method that trades them."""

@@ -34,9 +34,19 @@ class RunningReadout:
         self._doubts = np.array([doubt for doubt in doubts if doubt is not None], dtype=np.int64)
         self._no_doubts = np.zeros(len(self._doubts)).tobytes()
         rows = len(readout.start_doubt.reshape(-1, 2 * len(values)))
-        matrix = bank_matrix(rows - 1 - len(TIME_CONSTANTS))
-        self._bank, self._doubt = (Bank(matrix, 2 * len(values)) for _ in range(2))
+        self._matrix = bank_matrix(rows - 1 - len(TIME_CONSTANTS))
+        self._bank, self._doubt = self.new_bank(), self.new_bank()
         self._doubtful_for = 0
+
+    def new_bank(self, channels: int = 1) -> Bank:
+        return Bank(self._matrix, channels * 2 * len(self._values))
+
+    def response(self, bank: Bank, slot: Floats, errors: Floats) -> Floats:
+        """(channels, states): what errors in the newest slot, (channels, slot), and earlier ones do."""
+        values, pivot = slot.take(self._values), self._readout.pivot
+        bank.push((signals(values + errors[:, self._values], pivot) - signals(values, pivot)).ravel())
+        features = bank.features.reshape(len(self._matrix), len(errors), -1).swapaxes(0, 1)
+        return features.reshape(len(errors), -1) @ self._readout.weights.T
 
     def step(self, slot: Floats, restart: bool) -> tuple[Floats, Floats | None]:
         """weights · features, and the variance that filled-in values add to it, if they do."""

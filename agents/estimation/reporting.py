@@ -26,14 +26,15 @@ class Reporter:
         self._inflation, self._share, self._history = (np.ones(len(self._low)) for _ in range(3))
         self.readouts: list[tuple[RunningReadout, slice]] = []
         for part, place in zip(parts, places.values(), strict=True):
-            self._history[place] = (
-                1e-12 + part.dynamics.covariance[part.name].diagonal()[: len(part.states.low)]
-            )
+            self._history[place] = part.dynamics.covariance[part.name].diagonal()[: len(part.states.low)]
+            self._history[place] += part.dynamics.variance_floor / 100
             if part.band:
                 self._usual[place], self._inflation[place] = part.band.variance, part.band.inflation
             if part.readout:
                 self._share[place] = part.readout.share
                 self.readouts.append((RunningReadout(spec, part.name, part.readout, slot), place))
+        self.usual = np.concatenate([self._usual, steady[len(self._low) :]])
+        """The variance of the reported states, then of the sensors' predictions, when all is well."""
         self._doubt: Floats | None = None
 
     def uncertainty(self, prepared: Prepared) -> Uncertainty:
@@ -60,6 +61,16 @@ class Reporter:
         """The covariance knows nothing of a stale prior or boundary, so a rule widens it: up to twofold."""
         variance = uncertainty.variance * (1 + min(late_for, 30) / 10) + self._saturate(added)
         return uncertainty._replace(variance=variance, std=np.sqrt(variance) * self._span)
+
+    def widened(self, uncertainty: Uncertainty, added: Floats) -> Uncertainty:
+        """`added` is for the states, then for the sensors' predictions."""
+        # It is a bias and not noise, so the band grows by all of it.
+        variance = np.square(np.sqrt(uncertainty.variance) + np.sqrt(added[: len(self._low)]))
+        of_sensors = [
+            (added[place] + extra).tolist()
+            for place, extra in zip(self._sensors, uncertainty.of_sensors, strict=True)
+        ]
+        return Uncertainty(variance, np.sqrt(variance) * self._span, of_sensors)
 
     def values(self, reported: Floats, uncertainty: Uncertainty) -> Floats:
         """The states, then their standard deviations."""

@@ -69,11 +69,13 @@ class Riccati:
         )
 
     def step(self, covariance: Floats, present: Mask, steps: int = 1) -> Floats:
-        """`steps` is a power of two. The result is not finite if it has grown without bound."""
+        """The result is not finite if it has grown without bound."""
         if steps > 1:
             with np.errstate(all="ignore"):
                 try:
-                    return self._leap(present, steps)(covariance)
+                    for power in (1 << i for i in range(steps.bit_length()) if steps >> i & 1):
+                        covariance = self._leap(present, power)(covariance)
+                    return covariance
                 except np.linalg.LinAlgError:
                     return np.full_like(covariance, np.inf)
         output, noise, cross = self._restricted(present)

@@ -22,6 +22,8 @@ Slow modes take thousands of samples to settle. Later the gains are held, and th
 in exact leaps of at most half the time that the pattern has lasted.
 """
 LONGEST_LEAP = 4096
+MOST_GROWTH = 0.01
+"""While a sensor is missing, no variance may grow by more than this share during a leap."""
 
 
 class Recursion(Protocol):
@@ -70,6 +72,9 @@ class Schedule:
         self.steady_variance = gain.variance()
         self.prepared: Prepared | None = None
         self._pattern, self._calm = b"", 0
+        self._pending = 0
+        """The samples by which the arrival covariance is behind."""
+        self._unbounded = UNBOUNDED * max(1.0, float(initial.trace()) / 1e3)
 
     def build_ahead(self) -> None:
         """Make the windows that a start grows through now, so that the first samples do not wait for them."""
@@ -79,6 +84,7 @@ class Schedule:
     def restart(self) -> None:
         self._resize(0)
         self._arrival, self.slid, self.prepared = self._arrivals.find(self._initial), False, None
+        self._pending = 0
 
     def move_on(self) -> None:
         if self.steps < self._horizon:
@@ -86,29 +92,36 @@ class Schedule:
             return
         self.slid = True
         if self.prepared:
-            self._arrival = self._next_arrival(self.prepared)
+            self._arrival, self._pending = self._next_arrival(self.prepared)
 
     def widen(self, covariance: Floats) -> None:
         """Add to the arrival covariance what the recursion knows nothing of."""
+        self._catch_up()
         self._arrival, self._calm = self._arrivals.find(self._arrival.covariance + covariance), 0
 
     def prepare(self, history: History) -> Prepared:
         """For the window that ends with the history's newest slot."""
         pattern = self._pattern_of(history)
-        self._calm = self._calm + 1 if pattern == self._pattern else 0
-        self._pattern = pattern
+        if pattern == self._pattern:
+            self._calm += 1
+        else:
+            self._catch_up()
+            self._pattern, self._calm = pattern, 0
         self.prepared = self._arrival.entries.get(pattern) or self._prepare(pattern)
         return self.prepared
 
     def snapshot(self) -> Arrays:
         sliding = self.prepared if self.steps == self._horizon else None
+        arrival, pending = self._next_arrival(sliding) if sliding else (self._arrival, self._pending)
         return {
             "window": np.array([self.steps, self._calm], dtype=np.float64),
-            "arrival_covariance": (self._next_arrival(sliding) if sliding else self._arrival).covariance,
+            "arrival_covariance": arrival.covariance,
+            "pending": np.array([float(pending)]),
         }
 
     def restore(self, snapshot: Arrays, history: History) -> None:
         steps, self._calm = map(int, snapshot["window"])
+        self._pending = min(max(int(snapshot["pending"][0]), 0), LONGEST_LEAP)
         self._resize(min(max(steps, 0), self._horizon))
         self._arrival = self._arrivals.find(snapshot["arrival_covariance"].copy())
         # A window that is still growing keeps its first prior. A full one slides with the next sample.
@@ -128,8 +141,7 @@ class Schedule:
         return doubts.astype(np.bool_).tobytes()
 
     def _prepare(self, pattern: bytes) -> Prepared:
-        problem = self.rows.problem
-        present = ~np.frombuffer(pattern, dtype=np.bool_)[: len(problem.doubts)].reshape(self.steps + 1, -1)
+        problem, present = self.rows.problem, self._present(pattern)
         gain = Gain(problem, self._arrival.covariance, (present & self._sensed).ravel())
         prepared = Prepared(self.rows, gain, present, self._solver, self._arrivals.spend)
         if self.steps in self._windows:
@@ -137,16 +149,40 @@ class Schedule:
             self._arrival.entries[pattern] = prepared
         return prepared
 
-    def _next_arrival(self, prepared: Prepared) -> Arrival[Prepared]:
-        steps = 1
+    def _present(self, pattern: bytes) -> Mask:
+        """(samples, sensors)."""
+        missing = np.frombuffer(pattern, dtype=np.bool_)[: len(self.rows.problem.doubts)]
+        return ~missing.reshape(self.steps + 1, -1)
+
+    def _next_arrival(self, prepared: Prepared) -> tuple[Arrival[Prepared], int]:
+        """The arrival covariance once the window slides, and the samples by which it is then behind."""
+        steps = self._pending + 1
         if self._calm > self._exact_for:
-            steps = min(1 << ((self._calm - 1).bit_length() - 2), LONGEST_LEAP)
-            if self._calm % steps:
-                return self._arrival
+            leap = min(1 << ((self._calm - 1).bit_length() - 2), LONGEST_LEAP)
+            if steps < leap and steps < self._longest_hold(prepared):
+                return self._arrival, steps
+        return self._following(prepared, steps), 0
+
+    def _longest_hold(self, prepared: Prepared) -> float:
+        """With every sensor present no band is too narrow, since none is less than the steady one."""
+        if prepared.longest_hold is None:
+            prepared.longest_hold = np.inf
+            if not prepared.present.all():
+                now, then = (a.covariance.diagonal() for a in (self._arrival, self._following(prepared, 1)))
+                growth = np.divide(then - now, now, out=np.zeros_like(now), where=now > 0).max()
+                prepared.longest_hold = MOST_GROWTH / max(growth, 1e-30)
+        return prepared.longest_hold
+
+    def _following(self, prepared: Prepared, steps: int) -> Arrival[Prepared]:
         if steps not in prepared.following:
-            covariance = self._recursion.next_covariance(self._arrival.covariance, prepared.present, steps)
-            if not covariance.trace() < UNBOUNDED:
-                # An unstable mode has gone unseen for so long that nothing is known of it.
-                covariance = self._initial
-            prepared.following[steps] = self._arrivals.find(covariance)
+            prepared.following[steps] = self._advanced(prepared.present, steps)
         return prepared.following[steps]
+
+    def _catch_up(self) -> None:
+        if self._pending:
+            self._arrival, self._pending = self._advanced(self._present(self._pattern), self._pending), 0
+
+    def _advanced(self, present: Mask, steps: int) -> Arrival[Prepared]:
+        covariance = self._recursion.next_covariance(self._arrival.covariance, present, steps)
+        # An unstable mode may have gone unseen for so long that nothing is known of it.
+        return self._arrivals.find(covariance if covariance.trace() < self._unbounded else self._initial)

@@ -1,4 +1,4 @@
-"""Which readings to believe. Only a column's owner screens it, so every agent sees the same verdict.
+"""Which of a sensor's readings to believe. Only its owner judges, so every agent sees the same verdict.
 
 Values are scaled, so that the history spans 0 to 1, and are plain floats, for speed.
 """
@@ -6,6 +6,7 @@ Values are scaled, so that the history spans 0 to 1, and are plain floats, for s
 import math
 
 from ...protocol.model import Screening
+from ..sentinels import Sentinels
 
 OUTSIDE = 0.5
 """This many training ranges beyond the history, the model is extrapolating."""
@@ -34,12 +35,13 @@ class SensorScreen:
     """Judges one sensor's readings against the model's predictions."""
 
     __slots__ = (
-        "_bias_limit", "_flags", "_frozen_after", "_limit", "_missing", "accepted", "bias", "innovation",
-        "leaps", "offset", "previous", "repeats", "stepped", "usable", "variance",
+        "_bias_limit", "_flags", "_frozen_after", "_limit", "_missing", "_sentinels", "accepted", "bias",
+        "innovation", "leaps", "offset", "previous", "repeats", "stepped", "usable", "variance",
     )  # fmt: skip
     MEMORY = ("accepted", "bias", "leaps", "offset", "previous", "repeats")
 
-    def __init__(self, name: str, normal: Screening | None, index: int) -> None:
+    def __init__(self, name: str, normal: Screening | None, index: int, sentinels: Sentinels) -> None:
+        self._sentinels = sentinels
         self._flags = {kind: f"{kind}:{name}" for kind in ("spike", "frozen", "outside", "bias", "missing")}
         self._limit = float(normal.spike_limit[index]) ** 2 if normal else math.inf
         self._bias_limit = float(normal.bias_limit[index]) if normal else math.inf
@@ -62,6 +64,8 @@ class SensorScreen:
         self.repeats = self.repeats + 1 if value == self.previous else 0.0
         self.previous = value
         innovation, outside = value - predicted, abs(value - 0.5) - 0.5
+        if outside > 0 and value in self._sentinels:
+            return self._flags["spike"]
         limit = self._limit + 25 * extra_variance
         # Under a lasting bias every innovation is large, and only a change in it is a surprise.
         surprising = innovation * innovation > limit and abs(innovation - self.offset) > math.sqrt(limit)
@@ -92,30 +96,3 @@ class SensorScreen:
             return True
         self.stepped, self.leaps = surprising and self.leaps >= CONFIRMATIONS, 0.0
         return False
-
-
-class InputScreen:
-    """Holds an input's last good value through blanks and spikes."""
-
-    __slots__ = ("_flags", "_usual", "value")
-    MEMORY = ("value",)
-
-    def __init__(self, name: str, usual: float) -> None:
-        self._flags = {kind: f"{kind}:{name}" for kind in ("held", "spike", "outside")}
-        self.value = self._usual = usual
-
-    def reset(self) -> None:
-        self.value = self._usual
-
-    def judge(self, value: float) -> str | None:
-        """Update `value`, and return a flag if there is one."""
-        outside = abs(value - 0.5) - 0.5
-        if outside <= OUTSIDE:
-            self.value = value
-            return None
-        if value != value:
-            return self._flags["held"]
-        if outside > FAR and abs(value - self.value) > FAR:
-            return self._flags["spike"]
-        self.value = value
-        return self._flags["outside"]

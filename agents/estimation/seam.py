@@ -34,8 +34,8 @@ class Estimator(Protocol):
     def advance(self, payloads: Sequence[Floats | None]) -> Floats | Estimate:
         """Take one payload for each of `Assignment.peers`; None for one that is late, which is predicted."""
 
-    def payload_size(self, peer: str, round_: int) -> int:
-        """The length that a peer's payload must have."""
+    def payload_sizes(self, peer: str, round_: int) -> tuple[int, ...]:
+        """The lengths that a peer's payload may have."""
 
     def snapshot(self) -> Arrays:
         """All that is needed to go on from here. Call it between samples."""

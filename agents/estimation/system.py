@@ -11,10 +11,10 @@ from ...protocol.errors import SpecError
 from ...protocol.model import Dynamics
 from ...protocol.spec import PlantSpec
 
-VARIANCE_FLOOR = 1e-10
-"""Added to every variance, in scaled units, so that noise-free data leaves each problem well posed."""
 RELATIVE_FLOOR = 1e-6
-"""The share of each variance that counts as independent of all others, for the same reason."""
+"""The share of each variance that counts as independent of all others, so that none is singular."""
+VAGUEST = 1e13
+"""A prior variance beyond this many times the sensors' says no more, and would drown them in rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,10 @@ def assemble(parts: Mapping[str, Dynamics], members: Sequence[str], outside: Seq
     rows = [parts[name] for name in members]
     states = spans({name: len(parts[name].offset) for name in members})
     beyond = spans({name: len(parts[name].offset) for name in outside})
+    floors = np.concatenate([np.full(len(row.offset), row.variance_floor) for row in rows])
+    sensor_noise = block_diagonal([_floored(row.sensor_noise, row.variance_floor) for row in rows])
+    prior = _covariance([row.covariance for row in rows], states, floors)
+    shrink = np.sqrt(np.minimum(VAGUEST * sensor_noise.diagonal().min(initial=1.0) / prior.diagonal(), 1))
     return System(
         states=states,
         sensors=spans({name: len(parts[name].output) for name in members}),
@@ -54,9 +58,9 @@ def assemble(parts: Mapping[str, Dynamics], members: Sequence[str], outside: Seq
         offset=np.concatenate([row.offset for row in rows]),
         output=block_diagonal([row.output for row in rows]),
         output_offset=np.concatenate([row.output_offset for row in rows]),
-        process_noise=_covariance([row.process_noise for row in rows], states),
-        sensor_noise=_floored(block_diagonal([row.sensor_noise for row in rows])),
-        initial_covariance=_covariance([row.covariance for row in rows], states),
+        process_noise=_covariance([row.process_noise for row in rows], states, floors),
+        sensor_noise=sensor_noise,
+        initial_covariance=prior * np.outer(shrink, shrink),
     )
 
 
@@ -115,12 +119,14 @@ def _blocks(
     return matrix
 
 
-def _covariance(blocks: Sequence[Mapping[str, Floats]], states: Mapping[str, slice]) -> Floats:
+def _covariance(
+    blocks: Sequence[Mapping[str, Floats]], states: Mapping[str, slice], floors: Floats
+) -> Floats:
     """A cross block counts where both sides have it. Definiteness lost by leaving some out is mended."""
     by_name = dict(zip(states, blocks, strict=True))
     mutual = [{j: b for j, b in row.items() if i in by_name.get(j, ())} for i, row in by_name.items()]
     matrix = _blocks(mutual, states, states)
-    matrix = _floored((matrix + matrix.T) / 2)
+    matrix = _floored((matrix + matrix.T) / 2, floors)
     if all(len(row) in (1, len(states)) for row in mutual):
         return matrix
     scale = np.outer(*[np.sqrt(np.diag(matrix))] * 2)
@@ -129,5 +135,5 @@ def _covariance(blocks: Sequence[Mapping[str, Floats]], states: Mapping[str, sli
     return mended
 
 
-def _floored(covariance: Floats) -> Floats:
-    return covariance + np.diag(VARIANCE_FLOOR + RELATIVE_FLOOR * np.diag(covariance))
+def _floored(covariance: Floats, floor: Floats | float) -> Floats:
+    return covariance + np.diag(floor + RELATIVE_FLOOR * np.diag(covariance))

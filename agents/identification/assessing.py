@@ -13,7 +13,7 @@ from .calibration import (
     mean_square,
     model_share,
     normal_readings,
-    unlike_the_rest,
+    start_up_block,
 )
 from .fitting import Snapshots
 from .folds import FOLDS
@@ -41,8 +41,7 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
     readout, reported = _with_readout(record, readings, trial.estimates)
     band, inside = calibrate_band(record, trial, reported, readout.share if readout else np.ones(count))
     # No model fitted without a start-up can follow it, and its errors would hide all the others.
-    transient = record.in_transient()
-    start_up = unlike_the_rest(record, reported) & [transient[block].any() for block in record.folds.blocks]
+    start_up = start_up_block(record, reported)
     scored = np.flatnonzero(~start_up).tolist()
 
     def error(estimates: Floats) -> Floats:

@@ -47,7 +47,7 @@ def calibrate_band(record: Record, trial: Trial, reported: Floats, share: Floats
     truth, steady = held_out_truth(record), trial.steady_variance.mean(axis=0)[0]
     needed, of_model = (((values - truth) / Z95) ** 2 for values in (reported, trial.estimates))
     excess = share**2 * np.maximum(trial.variance - trial.steady_variance, 0)
-    weights = RECENCY ** np.arange(FOLDS) * ~unlike_the_rest(record, reported)
+    weights = RECENCY ** np.arange(FOLDS) * ~start_up_block(record, reported)
 
     def calibrate(without: int | None) -> tuple[Floats, Floats]:
         def percentile(values: Floats) -> Floats:
@@ -92,8 +92,8 @@ def _95th(values: Floats, weights: Floats) -> Floats:
     return np.where(mass[-1] > 0, ordered[rank, np.arange(len(rank))], np.nan)
 
 
-def unlike_the_rest(record: Record, reported: Floats) -> Mask:
-    """The block that errs most, if it lies far outside the others, as a start-up does.
+def start_up_block(record: Record, reported: Floats) -> Mask:
+    """The block that errs most, if it holds a start-up that lies far outside the other blocks.
 
     Its errors are those of a model that never saw that range. The final model has seen it.
     """
@@ -102,8 +102,9 @@ def unlike_the_rest(record: Record, reported: Floats) -> Mask:
     squares = (reported - held_out_truth(record)) ** 2
     worst = int(np.argmax([np.nansum(_95th(block[None], np.ones(1))) for block in squares]))
     floor, ceiling = np.fmin.reduce(np.delete(low, worst, 0)), np.fmax.reduce(np.delete(high, worst, 0))
+    starting = record.start_up()[record.folds.blocks[worst]].any()
     beyond = np.fmax(floor - low[worst], high[worst] - ceiling) > OUTSIDE * (ceiling - floor)
-    unlike: Mask = (np.arange(FOLDS) == worst) & beyond.any()
+    unlike: Mask = (np.arange(FOLDS) == worst) & beyond.any() & starting
     return unlike
 
 

@@ -1,5 +1,6 @@
 """Make one subsystem's history fit to learn from, and say what was done to it."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import combinations
 
@@ -9,10 +10,12 @@ from ...protocol.arrays import Floats, Ints, Mask
 from ...protocol.errors import DataError
 from ...protocol.spec import PlantSpec, SubsystemSpec
 from ...protocol.table import Table
+from ..sentinels import CLEAR, conventional
 
 LEAST_ROWS = 30
 SHORT_GAP = 10
 """A gap of up to this many samples becomes blank rows. A longer one starts a new episode."""
+MOST_SENTINELS = 20
 ISOLATED = 10
 """Values cut off from the rest by this many times the rest's range are not part of the signal."""
 
@@ -59,17 +62,64 @@ def onto_grid(values: Floats, steps: Ints) -> tuple[Floats, Mask, Ints]:
     return grid, starts, np.searchsorted(position, np.arange(len(grid)), side="right") - 1
 
 
-def drop_wild_values(values: Floats, names: Sequence[str]) -> list[str]:
-    """Blank spikes and sentinels in place, since one of them would set the column's whole scale."""
-    warnings = []
-    for name, column, ascending in zip(names, values.T, np.sort(values.T), strict=True):
-        if not _compact(ascending) and (wild := _wild(column)).any():
+def drop_wild_values(values: Floats, names: Sequence[str]) -> tuple[dict[str, Floats], list[str]]:
+    """Blank spikes and sentinels in place, since one of them would set the column's whole scale.
+
+    Returns the sentinels of each column that has any, and warnings.
+    """
+    sentinels, warnings = {}, []
+    for name, column, found in zip(names, values.T, find_sentinels(values), strict=True):
+        if len(found):
+            wild = np.isin(column, found)
+            levels, counts = np.unique(column[wild], return_counts=True)
+            sentinels[name] = levels[(counts > 1) & (levels != 0)][:MOST_SENTINELS]
             warnings.append(
                 f"{name}: {wild.sum()} values far from all the others, such as {column[wild][0]:g}, "
                 "were set aside."
             )
             column[wild] = np.nan
-    return warnings
+    return sentinels, warnings
+
+
+def find_sentinels(values: Floats) -> list[Floats]:
+    """Each column's values that are no readings.
+
+    A value is wild if it lies very far out. One that is merely clear of the rest is a sentinel if loggers
+    use it as one, or if it is that in another column too.
+    """
+    ascending = np.sort(values.T)
+    found = [
+        np.zeros(0) if _compact(ordered) else np.unique(column[_wild(column)])
+        for column, ordered in zip(values.T, ascending, strict=True)
+    ]
+    ends = [
+        _isolated_ends(ordered[~np.isin(ordered, wild)] if len(wild) else ordered)
+        for ordered, wild in zip(ascending, found, strict=True)
+    ]
+    seen = Counter(value for each in (*found, *ends) for value in each)
+    for i, of_column in enumerate(ends):
+        # A valve that is shut or wide open is clear of the rest too, and so may the next valve be.
+        more = [
+            v for v, low in of_column.items() if conventional(v, low) or (seen[v] > 1 and not 0 <= v <= 100)
+        ]
+        found[i] = np.append(found[i], more)
+    return found
+
+
+def _isolated_ends(ascending: Floats) -> dict[float, float]:
+    """The least and the largest value, where one repeats and is clear of many others; with their least."""
+    known = ascending[: np.searchsorted(ascending, np.inf)]
+    if len(known) < 10 or (known[0] < known[1] and known[-2] < known[-1]):
+        return {}
+    levels, counts = np.unique(known, return_counts=True)
+    if len(levels) < 10:
+        return {}
+    clear = CLEAR * (levels[-2] - levels[1])
+    return {
+        float(levels[end]): float(levels[1])
+        for end, inner in ((0, 1), (-1, -2))
+        if counts[end] > 1 and abs(levels[end] - levels[inner]) > clear
+    }
 
 
 def bridge_sparse(states: Floats, starts: Mask, names: Sequence[str]) -> tuple[Floats, list[str]]:

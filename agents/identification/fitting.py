@@ -101,9 +101,7 @@ class Snapshots:
         models = yield from self.fit(settings, folds, hops)
         # A run seldom begins in a start-up, which would make its prior far too wide. A held-out block may.
         usual = (
-            np.where(self.record.in_transient()[:, None], np.nan, self.lifted)
-            if None in folds
-            else self.lifted
+            np.where(self.record.start_up()[:, None], np.nan, self.lifted) if None in folds else self.lifted
         )
         mean = np.nanmean(usual, axis=0)
         spread = yield from self._covariances(lambda rows: usual[rows] - mean, hops)

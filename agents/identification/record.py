@@ -1,5 +1,7 @@
 """One subsystem's history, cleaned and scaled: all the data that its agent is given."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ...protocol.arrays import Floats, Ints, Mask
@@ -9,6 +11,7 @@ from ..estimation.screening import DENSE
 from ..lifting import fit_scale
 from .cleaning import bridge_sparse, describe_columns, drop_wild_values, hold, onto_grid
 from .folds import Folds
+from .input_limits import input_limits
 
 
 class Record:
@@ -20,7 +23,8 @@ class Record:
         grid, starts, self.file_rows = onto_grid(values, steps)
         self.folds = Folds(starts)
         place = {column: i for i, column in enumerate(subsystem.columns)}
-        self.warnings = drop_wild_values(grid, list(place)) + describe_columns(subsystem, grid)
+        self.sentinels, self.warnings = drop_wild_values(grid, list(place))
+        self.warnings += describe_columns(subsystem, grid)
         of_states, of_sensors, of_inputs = (
             np.array([place[column] for column in columns], dtype=np.intp)
             for columns in (subsystem.states, subsystem.sensors, subsystem.inputs)
@@ -48,6 +52,7 @@ class Record:
         self.states, interpolated = bridge_sparse(self.truth, starts, subsystem.states)
         self.warnings += interpolated
         self.inputs = hold(_scaled(inputs, self.input_scale), starts)
+        self.input_limits = input_limits(_scaled(inputs, self.input_scale))
         self.presence = np.isfinite(self.online).sum(axis=0) / len(values)
         """Of each sensor, then each input."""
         dense = self.presence[len(subsystem.sensors) :] >= DENSE
@@ -62,13 +67,19 @@ class Record:
         """States that no sensor reads on most samples."""
         self.hidden[[state for i, state in self.measured.items() if self.presence[i] >= DENSE]] = False
 
-    def in_transient(self) -> Mask:
-        """The few rows, if any, in which a state lies far from where it spends most of its time."""
+    def start_up(self) -> Mask:
+        """The rows, if any, in which a recording begins far from where the states usually are."""
         quantile = np.quantile if np.isfinite(self.states).all() else np.nanquantile
         low, high = quantile(self.states, [0.1, 0.9], axis=0)
         far = (np.fmax(low - self.states, self.states - high) > 2 * (high - low)) & (high > low)
         rows: Mask = far.sum(axis=1) > 0
-        return rows if rows.mean() < 0.2 else np.zeros_like(rows)
+        found = np.zeros_like(rows)
+        for first, end in pairwise([*np.flatnonzero(self.folds.starts), len(rows)]):
+            # It takes a few samples to reach a subsystem downstream, and may swing through the usual range.
+            if rows[first : first + max((end - first) // 50, 1)].any():
+                early = slice(first, first + (end - first) // 5)
+                found[early] = rows[early]
+        return found if rows.mean() < 0.2 else np.zeros_like(rows)
 
 
 def _scaled(values: Floats, scale: Lift) -> Floats:

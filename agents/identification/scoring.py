@@ -15,7 +15,7 @@ from ..collective import Exchange, Program, Total
 from ..estimation.payload import Slot
 from ..estimation.riccati import Riccati
 from ..estimation.screening import DENSE
-from ..estimation.system import VARIANCE_FLOOR, assemble, with_weights
+from ..estimation.system import assemble, with_weights
 from ..estimation.window import Gain, Problem, Window
 from .fitting import Snapshots, others
 from .settings import Settings
@@ -60,7 +60,7 @@ class _Own:
         self.mean, self.usual = model.mean, model.output @ model.mean + model.output_offset
         spread = model.output @ model.covariance[name]
         sensed = spread @ model.output.T + model.sensor_noise
-        sensed += np.diag(VARIANCE_FLOOR + 1e-4 * sensed.diagonal())
+        sensed += np.diag(model.variance_floor + 1e-4 * sensed.diagonal())
         self.first_gain = np.linalg.solve(sensed, spread).T
 
     def cold_start(self, readings: Floats) -> Floats:

@@ -34,5 +34,6 @@ def _unpack(arrays: Arrays) -> Dynamics:
         process_noise=blocks["process_noise"],
         covariance=blocks["covariance"],
         delays=int(arrays["delays"][0]),
+        variance_floor=Dynamics.variance_floor,
         **{key: arrays[key] for key in _PLAIN},
     )

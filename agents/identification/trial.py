@@ -45,6 +45,8 @@ def bare_model(snapshots: Snapshots, dynamics: Dynamics, overlap: int) -> Subsys
         usual_inputs=snapshots.record.inputs.mean(axis=0),
         overlap=overlap,
         spectral_radius=np.nan,
+        input_limits=snapshots.record.input_limits,
+        sentinels=snapshots.record.sentinels,
     )
 
 

@@ -294,3 +294,19 @@ def test_the_bands_allow_for_an_input_that_moves_while_it_is_blank():
     ours, std, _ = replay(plant.model(), y, u)
     assert np.abs(ours - x)[90].max() > 20 * std[49].max()
     assert np.all(np.abs(ours - x)[65:100] < 2.5 * std[65:100])
+
+
+@pytest.mark.parametrize("period", [40, 300])
+def test_a_large_region_with_slow_sensors_has_the_kalman_filters_bands(period):
+    rng = np.random.default_rng(6)
+    plant = random_plant(rng, count=3, size=18, radius=0.01)
+    plant = replace(plant, A=plant.A + 0.985 * np.eye(54), c=np.full(54, 0.0075), B=0 * plant.B)
+    plant = replace(plant, Q=0.01 * plant.Q, P0=0.1 * plant.Q)
+    _, y, u = plant.simulate(rng, 700)
+    y[np.arange(700) % period > 0] = np.nan
+    ours, std, _ = replay(plant.model(method="centralized"), y, u)
+    expected, variance = kalman_filter(plant, y, u)
+    # A band is never narrower than the steady one, which this sure a prior is at first.
+    steady = kalman_filter(plant, np.zeros_like(y), u)[1][-1]
+    np.testing.assert_allclose(std, np.sqrt(np.maximum(variance, steady)), rtol=0.01)
+    assert np.abs((ours - expected) / std).max() < 1e-3

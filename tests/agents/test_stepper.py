@@ -27,8 +27,8 @@ class Adder:
         self.left -= 1
         return np.zeros(1) if self.left else Estimate(np.array([self.sum, 0.0]), (), False)
 
-    def payload_size(self, peer, round_):
-        return 1
+    def payload_sizes(self, peer, round_):
+        return (1,)
 
     def snapshot(self):
         return {"sum": np.array(self.sum)}

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from koopmesh.agents.estimation import configure, error_radius
+from koopmesh.launch.api import Model
 from koopmesh.launch.linear import LinearSubsystem, linear_model
 from koopmesh.protocol.errors import ModelError
 from koopmesh.protocol.model_file import load_model, save_model
@@ -146,3 +147,26 @@ def test_bad_matrices_are_named(change, message):
 def test_subsystems_must_match_the_spec(subsystems, message):
     with pytest.raises(ModelError, match=message):
         linear_model(SPEC, subsystems)
+
+
+@pytest.mark.parametrize("vague", [1e6, 1e10, 1e20])
+def test_a_vague_prior_is_forgotten_as_a_kalman_filter_forgets_it(vague, run):
+    rows = run[0]
+    heater = replace(HEATER, initial_covariance=[vague, vague * 1e-6])
+    model = linear_model(SPEC, {"heater": heater, "drum": replace(DRUM, initial_covariance=vague * 1e4)})
+    found = Model(model).estimate(rows[:, [0, 2, 1]], method="centralized")
+    # The information form takes a prior that says nothing.
+    information, vector = np.linalg.inv(vague * P0), np.zeros(3)
+    for k, (heat, duty, pressure) in enumerate(rows):
+        information = information + C.T @ np.linalg.inv(R) @ C
+        vector = vector + C.T @ np.linalg.solve(R, [heat, pressure] - READINGS)
+        if k > 5:
+            std = np.sqrt(np.linalg.inv(information).diagonal())
+            np.testing.assert_allclose(found.std[k], std, rtol=2e-3)
+            assert np.all(abs(found.values[k] - POINT - np.linalg.solve(information, vector)) < 0.01 * std)
+        back = np.linalg.inv(A)
+        before = back.T @ information @ back
+        damping = np.linalg.inv(np.eye(3) + before @ Q)
+        information = damping @ before
+        vector = damping @ back.T @ vector + information @ (B @ [duty - DUTY] + OFFSET)
+    assert not any(found.flags)
