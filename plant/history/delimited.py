@@ -52,7 +52,7 @@ def open_delimited(path: Path, wanted: Collection[str], options: DataOptions) ->
         split = _rows(path, encoding, separator)
         return labview.plain_rows(str(path), split) if measurement else split
 
-    sheet = sheet_of_rows(str(path), rows, wanted, options, separator)
+    sheet = sheet_of_rows(str(path), rows, wanted, options, separator, head)
     if known is None:
         sheet.note("the text is not UTF-8, and was read as Western European (cp1252).")
         sheet.advice += " If the names look garbled, set `encoding` under [data]."

@@ -21,7 +21,9 @@ _PAIRS = (
         "on open opened running run started enabled active ein an auf offen marche ouvert abierto encendido",
         "off closed close stopped stop disabled inactive aus zu geschlossen arrêt fermé cerrado apagado",
     ),
-    _pair("auto aut automatic automatik automatique automático", "manual man manu hand manuell manuel"),
+    _pair(
+        "auto aut aut. automatic automatik automatique automático", "manual man man. manu hand manuell manuel"
+    ),
     _pair("remote fern", "local lokal"),
 )
 MOST_MODES = 12

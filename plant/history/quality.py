@@ -53,7 +53,11 @@ def not_good(
         )
     declared = {_code(code) for code in options.good}
     context = {*codes, *({"192"} & others)}
-    verdicts = {code: _verdict(code, rating.words, context, declared) for code in counts}
+    verdicts = {code: _verdict(code, rating.words, context, set()) for code in counts}
+    # The declared codes may be meant for another column, or another file, than one that explains itself.
+    clear = True in verdicts.values() and all(verdicts[code] is not None for code in counts if code)
+    if declared and not (clear and (declared.isdisjoint(counts) or "192" in context - declared)):
+        verdicts = {code: _verdict(code, rating.words, context, declared) for code in counts}
     if "" in counts:
         # A column either marks the exceptions and leaves the rest blank, or rates every reading.
         rated = sum(count for code, count in counts.items() if verdicts[code])

@@ -17,7 +17,21 @@ QUALITY_WORDS = {
 }
 GOOD_IF_TRUE = {"good", "ok", "valid", "validity", "gültig", "gültigkeit", "valide", "validité", "validez"}
 BAD_IF_TRUE = {"bad", "invalid", "questionable", "uncertain", "suspect", "ungültig", "error", "err"}
-_STATUS_WORDS = {"status", "statut", "estado", "stato", "статус", "状态", "flag", "flags", "qc", "qf", "qa"}
+_STATUS_WORDS = {
+    "status",
+    "sts",
+    "integrity",
+    "statut",
+    "estado",
+    "stato",
+    "статус",
+    "状态",
+    "flag",
+    "flags",
+    "qc",
+    "qf",
+    "qa",
+}
 _VAGUE_WORDS = {"q", "state", "zustand", "état", "error", "err"}
 """These also name process values."""
 _RATING_WORDS = QUALITY_WORDS | GOOD_IF_TRUE | BAD_IF_TRUE | _STATUS_WORDS | _VAGUE_WORDS
@@ -46,12 +60,14 @@ def long_ratings(sheet: Sheet, free: Sequence[int], options: DataOptions) -> lis
     ratings = []
     for i in free:
         (said, stem), cells = _split(sheet.names[i]), sheet.sample(i)
-        if (said and _holds_codes(sheet, i)) or _says_good(cells) or 2 * cells.count("192") > len(cells):
+        if (said and _holds_codes(sheet, i)) or _says_good(cells) or _says_192(cells):
             # "Alarm status" is about the plant.
             ratings.append(
                 Rating(i, said, not (said and stem.strip("q")) or not said.isdisjoint(QUALITY_WORDS))
             )
-    return ratings
+    # Wonderware writes codes of its own beside those of OPC, which say the same.
+    opc = [rating for rating in ratings if _says_192(sheet.sample(rating.column))]
+    return [r._replace(sure=r in opc) if opc and sheet.look(r.column) is Look.NUMBER else r for r in ratings]
 
 
 def wide_ratings(
@@ -71,7 +87,16 @@ def wide_ratings(
     named: dict[int, list[int]] = {}
     unclear = []
     for i in free if declared is None else (i for i in declared if i in said):
-        plain = declared is not None or _says_good(sheet.sample(i)[:10])
+        plain = declared is not None or (sheet.look(i) is Look.TEXT and _says_good(sheet.sample(i)))
+        if (
+            not (plain or said[i] or i in taken)
+            and _says_192(sheet.sample(i)[:10])
+            and _holds_codes(sheet, i)
+        ):
+            if stem.get(i - 1) and stem[i].startswith(stem[i - 1]):
+                named[i] = [i - 1]
+            else:
+                unclear.append(i)
         if declared is None and (i in taken or not (plain or (said[i] and _holds_codes(sheet, i)))):
             continue
         vague = said[i] <= _VAGUE_WORDS
@@ -139,4 +164,11 @@ def _holds_codes(sheet: Sheet, column: int) -> bool:
 
 
 def _says_good(cells: Sequence[str]) -> bool:
-    return any(cell.strip().casefold() in ("good", "gut", "valid") for cell in cells)
+    texts = {cell.strip().casefold() for cell in cells}
+    return not texts.isdisjoint(("good", "gut", "valid")) or {"ok", "bad"} <= texts
+
+
+def _says_192(cells: Sequence[str]) -> bool:
+    """OPC's code for good, among its other codes, which are multiples of 4 below 96."""
+    others = [cell.strip() for cell in cells if cell.strip() != "192"]
+    return 2 * len(others) < len(cells) and set(others) <= {"", *map(str, range(0, 96, 4))}

@@ -30,9 +30,17 @@ _SUMMARY = re.compile(
 
 
 def sheet_of_rows(
-    source: str, rows: Rows, wanted: Collection[str], options: DataOptions, separator: str | None = None
+    source: str,
+    rows: Rows,
+    wanted: Collection[str],
+    options: DataOptions,
+    separator: str | None = None,
+    head: Sequence[str] = (),
 ) -> Sheet:
-    """`wanted` holds folded names. `separator` is None for a workbook."""
+    """`wanted` holds folded names. `separator` is None for a workbook.
+
+    `head` holds the first lines of a text file.
+    """
     sample = _sample(rows, options)
     if not any(cell.strip() for _, cells in sample for cell in cells):
         raise DataError(f"{source}: the file is empty. Export it again.")
@@ -51,7 +59,8 @@ def sheet_of_rows(
         raise _no_rows(source)
     names, assumed = list(layout.names), None
     if separator is not None and layout.header is not None and not turned:
-        names, assumed = lined_up(names, body, wanted, separator)
+        line = sample[layout.header][0]
+        names, assumed = lined_up(names, body, wanted, separator, "".join(head[line - 1 : line]))
     sheet = Sheet(
         source,
         names,
@@ -171,7 +180,7 @@ class _Collector:
             raise DataError(
                 f"{self.sheet.place(line)}: there are {len(row)} cells for {self.width} columns, so it is "
                 "unclear which is which. Quote any cell that holds the separator, or set `separator` or "
-                "`header` under [data]."
+                "`header` under [data]. If a column has no name, give it one."
             )
         if len(row) < self.width:
             self.narrow, self.reach = self.narrow + 1, max(self.reach, filled_length(row))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.data_options import DataOptions
-from ...protocol.errors import suggest
+from ...protocol.errors import DataError, suggest
 from .looks import DAY_AND_MONTH, Look, speaks_of_time
 from .names import locate, words
 from .sheet import Sheet
@@ -35,6 +35,7 @@ _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 SERIAL_1970, SERIAL_2100 = 25569, 73051
 RUN_TOGETHER = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){1,2})?")
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-4])[.h-]([0-5]\d)([.-][0-5]\d([.,]\d+)?)?")
+_COUNTDOWN_WORDS = {"rul", "remaining", "life", "left", "countdown", "rest", "to", "until"}
 _FEWEST_STEPS = 4
 
 
@@ -49,7 +50,14 @@ def find_time_columns(sheet: Sheet, used: Collection[int], options: DataOptions)
     free = [i for i in range(len(sheet.names)) if i not in used]
     columns = _found_by_look(sheet, free, options)
     if not columns:
-        sheet.note_unused([i for i in free if _may_be_time(sheet, i)], "the time", "time")
+        doubtful = [i for i in free if _may_be_time(sheet, i)]
+        falling = [i for i in doubtful if _falls_evenly(sheet, i)]
+        if falling and len(falling) == len(doubtful):
+            raise DataError(
+                f"{sheet.source}: column {sheet.names[falling[0]]!r} falls in even steps, so the newest row "
+                "may be first. Name it as `time` under [data] if so, or set time = false if not."
+            )
+        sheet.note_unused(doubtful, "the time", "time")
     if options.time:
         absent = next(name for name in options.time if name not in found)
         outcome = (
@@ -165,7 +173,8 @@ def is_unix_time(value: float, per_second: float) -> bool:
 def _runs_like_time(sheet: Sheet, column: int) -> bool:
     """Whether the numbers alone show a column to be the time, whatever its name."""
     first = next((cell.strip() for cell in sheet.sample(column) if cell.strip()), "")
-    if column > 0 and len(first) < 8:
+    timely = speaks_of_time(sheet.names[column]) and len(sheet.names[column]) > 2
+    if column > 0 and len(first) < 8 and not timely:
         return False
     values = _numbers(sheet, column)
     if len(values) < 2:
@@ -177,7 +186,17 @@ def _runs_like_time(sheet: Sheet, column: int) -> bool:
         # A totaliser can be as large, but it keeps no stride and does not run backwards.
         return bool(stride) or (_one_way(steps) and (column == 0 or bool((steps <= 0).all())))
     serial = SERIAL_1970 <= middle < SERIAL_2100 and 0 < abs(stride) < 1
-    return column == 0 and (stride < 0 or serial)
+    return (column == 0 or timely) and (serial or _falls_evenly(sheet, column))
+
+
+def _falls_evenly(sheet: Sheet, column: int) -> bool:
+    """As the time does where the newest row is first. A process value is never quite so even."""
+    values = _numbers(sheet, column)
+    stride, steps = _stride(values), np.diff(values)
+    even = stride < 0 and np.mean(np.isclose(steps[steps != 0], stride, rtol=1e-4, atol=0)) >= 0.7
+    return bool(even and np.mean(steps != 0) > 0.5) and _COUNTDOWN_WORDS.isdisjoint(
+        words(sheet.names[column])
+    )
 
 
 def _may_be_time(sheet: Sheet, column: int) -> bool:

@@ -45,7 +45,8 @@ def test_a_comma_within_brackets_belongs_to_the_name(read, end):
 @pytest.mark.parametrize("end", ["", ","])
 def test_another_comma_in_a_name_is_refused(read, end):
     with pytest.raises(DataError, match=r"every row has too few cells.*quotation marks"):
-        read(lines("{i},0,{a},{b}" + end, "time,Flow, total,a,b" + end))
+        read(lines("{i},0,{a},{b}" + end, "time,Flow,total,a,b" + end))
+    assert read(lines("{i},0,{a},{b}" + end, "time,Flow, total,a,b")).values.tolist() == VALUES
     assert read(lines("{i},0,{a},{b}" + end, 'time,"Flow, total",a,b' + end)).values.tolist() == VALUES
 
 
@@ -62,6 +63,11 @@ def test_a_title_above_a_table_without_a_header(read, tmp_path, separator, title
     text = lines("{a},{b},{a},{b}".replace(",", separator), title.format(separator))
     assert read(text, columns=["c1", "c4"]).values.tolist() == VALUES
     assert read_everything([tmp_path / "file1.csv"])[0].select(["c3", "c2"]).tolist() == VALUES
+
+
+def test_a_title_above_stamps(read):
+    text = lines("2024-03-14 10:0{i}:00,{b},{i}", "Unit 3 export")
+    assert read(text, columns=["c2"]).values[:, 0].tolist() == [7, 9, 8]
 
 
 def test_a_header_is_no_title(read):

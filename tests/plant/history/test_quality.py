@@ -66,6 +66,16 @@ def test_a_reading_that_is_not_good_is_set_aside(read, name, good, bad):
 @pytest.mark.parametrize(("good", "bad"), [("Good", "Bad"), (192, 24)])
 def test_the_codes_show_a_quality_under_any_name(read, good, bad):
     assert_array_equal(read(long("Zustandsbyte", good, bad)).values, RATED)
+    assert_array_equal(read(wide("a,a.Byte,b,b.Byte", good, bad)).values, RATED)
+
+
+@pytest.mark.parametrize("keys", [{}, {"good": 0}])
+def test_a_historians_own_codes_beside_those_of_opc(read, keys):
+    assert_array_equal(read(long("Quality,OPCQuality", "0,192", "0,0"), **keys).values, RATED)
+
+
+def test_numbered_status_columns(read):
+    assert_array_equal(read(wide("a,Sts_00,b,Sts_01", " ", "E")).values, RATED)
 
 
 @pytest.mark.parametrize(("good", "bad"), [(0, 1), (1, 0), ("A", "P"), (3, 0)])

@@ -67,6 +67,15 @@ def test_a_date_column_and_a_time_column(read, pattern):
     assert list(read(csv(TIMES.strftime(pattern), "Date;Time"), year=2024).times) == iso(TIMES)
 
 
+def test_a_later_column_that_falls_evenly(read):
+    text = "a;b;x\n" + "".join(f"{k * k};0;{60 * k}\n" for k in range(5, -1, -1))
+    with pytest.raises(DataError, match=r"'x' falls in even steps.*time = false"):
+        read(text)
+    for table in (read(text, time="x"), read(text.replace("x", "Laufzeit"))):
+        assert table.values[:, 0].tolist() == [0, 1, 4, 9, 16, 25]
+    assert read(text, time=False).values[0, 0] == 25
+
+
 def test_dotted_times_that_could_be_dates(read):
     times = pd.date_range("2024-03-14 10:10:10", periods=5, freq="s")
     assert list(read(csv(times.strftime("%d.%m.%y;%H.%M.%S"), "Datum;Zeit")).times) == iso(times)
