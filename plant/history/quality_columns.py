@@ -81,35 +81,10 @@ def wide_ratings(
     declared = _declared(sheet, options)
     said = {i: _split(f"{sheet.names[i]} {''.join(sheet.units[i : i + 1])}")[0] for i in free}
     stem = {i: _split(sheet.names[i])[1] for i in free}
-    namesakes: dict[str, list[int]] = {}
-    for i in free:
-        namesakes.setdefault(stem[i], []).append(i)
-    named: dict[int, list[int]] = {}
-    unclear = []
-    for i in free if declared is None else (i for i in declared if i in said):
-        plain = declared is not None or (sheet.look(i) is Look.TEXT and _says_good(sheet.sample(i)))
-        if (
-            not (plain or said[i] or i in taken)
-            and _says_192(sheet.sample(i)[:10])
-            and _holds_codes(sheet, i)
-        ):
-            if stem.get(i - 1) and stem[i].startswith(stem[i - 1]):
-                named[i] = [i - 1]
-            else:
-                unclear.append(i)
-        if declared is None and (i in taken or not (plain or (said[i] and _holds_codes(sheet, i)))):
-            continue
-        vague = said[i] <= _VAGUE_WORDS
-        own = [
-            j
-            for j in namesakes[stem[i]]
-            if j != i and stem[i] and said[j] <= _VAGUE_WORDS and stem[i] != "q" * vague
-        ]
-        if own or plain or not (vague or stem[i].strip("0123456789")):
-            named[i] = own
-        elif not vague:
-            unclear.append(i)
-    sheet.note_unused(unclear, "the quality of readings", "quality")
+    candidates = (
+        [i for i in free if i not in taken] if declared is None else [i for i in declared if i in said]
+    )
+    named = _tags_named(sheet, candidates, said, stem, declared is not None)
     names = {column: name for name, column in tags.items() if column not in named}
     repeated = len(named) > 1 and not all(stem[i] for i in named)
     ratings = {}
@@ -119,6 +94,37 @@ def wide_ratings(
         rated = own or (list(names) if lone else [i - 1])
         ratings[Rating(i, said[i], sure)] = [names[j] for j in rated if j in names]
     return ratings
+
+
+def _tags_named(
+    sheet: Sheet,
+    candidates: Sequence[int],
+    said: Mapping[int, frozenset[str]],
+    stem: Mapping[int, str],
+    declared: bool,
+) -> dict[int, list[int]]:
+    """The candidates that are qualities, each with the columns that its name points to."""
+    namesakes: dict[str, list[int]] = {}
+    for i in (i for i in stem if stem[i] and said[i] <= _VAGUE_WORDS):
+        namesakes.setdefault(stem[i], []).append(i)
+    named, unclear = {}, []
+    for i in candidates:
+        vague = said[i] <= _VAGUE_WORDS
+        own = [] if vague and stem[i] == "q" else [j for j in namesakes.get(stem[i], ()) if j != i]
+        if declared or (sheet.look(i) is Look.TEXT and _says_good(sheet.sample(i))):
+            named[i] = own
+        elif said[i] and _holds_codes(sheet, i):
+            if own or not (vague or stem[i].strip("0123456789")):
+                named[i] = own
+            elif not vague:
+                unclear.append(i)
+        elif _says_192(sheet.sample(i)[:10]) and _holds_codes(sheet, i):
+            if stem.get(i - 1) and stem[i].startswith(stem[i - 1]):
+                named[i] = [i - 1]
+            else:
+                unclear.append(i)
+    sheet.note_unused(unclear, "the quality of readings", "quality")
+    return named
 
 
 def _declared(sheet: Sheet, options: DataOptions) -> list[int] | None:
