@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-_CONVENTIONAL = re.compile(r"-?(9{3,}(\.9+|\.25)?|8{3,}\.8+|3276[78]|65535)|-99(\.9+)?")
+_CONVENTIONAL = re.compile(r"-?(9{3,}(\.9+|\.25)?|8{3,}\.8+|[67]999|3276[78]|65535)|-99(\.9+)?")
 CLEAR = 0.05
 """A sentinel lies at least this many of its column's ranges away from every real value."""
 

@@ -10,7 +10,7 @@ from typing import Any
 from ..protocol.messages import Offer
 from .run_folder import ESTIMATES, read_json, write_bytes, writing
 
-FORMAT = 1
+FORMAT = 2
 FILE = "coordinator.json"
 
 log = logging.getLogger(__name__)
@@ -61,12 +61,12 @@ def load_position(state: Path, out: Path, model: str, run: str) -> Position | No
     stored = read_json(path)
     body = stored.get("body")
     intact = isinstance(body, str) and stored.get("crc32") == zlib.crc32(body.encode(errors="replace"))
-    if not (isinstance(body, str) and intact and stored.get("format") == FORMAT):
+    if not (isinstance(body, str) and intact and stored.get("format") in range(1, FORMAT + 1)):
         log.warning("%s: the checkpoint is damaged. A new run starts, and the rows so far are kept.", path)
         return None
     fields = json.loads(body)
-    offer = Offer._make(tuple(item) if isinstance(item, list) else item for item in fields.pop("offer"))
-    position = Position(offer=offer, **fields)
+    offer: list[Any] = [tuple(item) if isinstance(item, list) else item for item in fields.pop("offer")]
+    position = Position(offer=Offer(*offer), **fields)
     if position.model != model or (position.run != run if run else position.stage == "closed"):
         return None
     if fingerprint(out, position.size) != position.fingerprint:

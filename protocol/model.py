@@ -74,7 +74,9 @@ class Screening:
     frozen_after: Floats
     """This many repeats of one value mean a frozen sensor."""
     presence: Floats
-    """The share of rows that had a reading."""
+    """The share of rows that had a reading, leaving out long outages."""
+    rests_at: Floats | None = None
+    """The end of its range at which a sensor often rested, where it is not frozen. NaN if it did not."""
 
 
 @dataclass(frozen=True, eq=False)

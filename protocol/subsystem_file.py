@@ -132,7 +132,8 @@ def _check_shapes(part: SubsystemModel) -> None:
         _require(bool(np.isfinite(array).all()), "a value is not finite")
     if part.screening:
         for field in fields(part.screening):
-            _require(getattr(part.screening, field.name).shape == part.sensors.low.shape, field.name)
+            values = getattr(part.screening, field.name)
+            _require(values is field.default or values.shape == part.sensors.low.shape, field.name)
     if limits := part.input_limits:
         for field in fields(limits):
             shape = (len(part.inputs.low), 2) if field.name == "rests" else part.inputs.low.shape

@@ -35,8 +35,9 @@ class SensorScreen:
     """Judges one sensor's readings against the model's predictions."""
 
     __slots__ = (
-        "_bias_limit", "_flags", "_frozen_after", "_limit", "_missing", "_sentinels", "accepted", "bias",
-        "innovation", "leaps", "offset", "previous", "repeats", "stepped", "usable", "variance",
+        "_bias_limit", "_flags", "_frozen_after", "_limit", "_missing", "_rests_at", "_sentinels",
+        "accepted", "bias", "innovation", "leaps", "offset", "previous", "repeats", "stepped", "usable",
+        "variance",
     )  # fmt: skip
     MEMORY = ("accepted", "bias", "leaps", "offset", "previous", "repeats")
 
@@ -46,6 +47,7 @@ class SensorScreen:
         self._limit = float(normal.spike_limit[index]) ** 2 if normal else math.inf
         self._bias_limit = float(normal.bias_limit[index]) if normal else math.inf
         self._frozen_after = float(normal.frozen_after[index]) if normal else math.inf
+        self._rests_at = float(normal.rests_at[index]) if normal and normal.rests_at is not None else math.nan
         self.variance = float(normal.innovation_std[index]) ** 2 if normal else 1e-4
         # A lab sample is absent most of the time, which is no news.
         self._missing = None if normal and normal.presence[index] < DENSE else self._flags["missing"]
@@ -71,7 +73,7 @@ class SensorScreen:
         surprising = innovation * innovation > limit and abs(innovation - self.offset) > math.sqrt(limit)
         if (surprising or self.leaps or outside > FAR) and self._is_spike(value, surprising, outside):
             return self._flags["spike"]
-        if self.repeats >= self._frozen_after:
+        if self.repeats >= self._frozen_after and value != self._rests_at:
             return self._flags["frozen"]
         self.usable, self.accepted = True, value
         self.innovation = self.offset = innovation

@@ -78,8 +78,11 @@ def normal_readings(record: Record, trial: Trial) -> Screening:
         _limits(trial.innovations[..., i], record.folds.settled, column[np.isfinite(column)])
         for i, column in enumerate(record.sensors.T)
     ]
-    std, spike, bias, frozen = np.ascontiguousarray(np.reshape(limits, (-1, 4)).T)
-    return Screening(std, spike, bias, frozen, record.presence[: len(limits)])
+    std, spike, bias, frozen, rests = np.ascontiguousarray(np.reshape(limits, (-1, 5)).T)
+    # A sensor that was out for weeks and otherwise read on every row is not on a slower clock.
+    known = np.isfinite(record.sensors)
+    running = (known[1:] & known[:-1]).sum(axis=0) / np.maximum(known[:-1].sum(axis=0), 1)
+    return Screening(std, spike, bias, frozen, np.maximum(record.presence[: len(limits)], running), rests)
 
 
 def _95th(values: Floats, weights: Floats) -> Floats:
@@ -108,11 +111,11 @@ def start_up_block(record: Record, reported: Floats) -> Mask:
     return unlike
 
 
-def _limits(innovations: Floats, settled: Mask, readings: Floats) -> tuple[float, float, float, float]:
+def _limits(innovations: Floats, settled: Mask, readings: Floats) -> tuple[float, ...]:
     """A limit lies well beyond the third largest of its kind, so that two faults do not blunt it."""
     normal = innovations[settled & np.isfinite(innovations)]
     if len(normal) < 5:
-        return 0.1, np.inf, np.inf, np.inf
+        return 0.1, np.inf, np.inf, np.inf, np.nan
     sizes = np.abs(normal)
     std = max(float(np.quantile(sizes, 0.95)) / Z95, 1e-6)
     spike = max(6 * std, 1.5 * _third_largest(sizes), LEAST_SPIKE)
@@ -127,7 +130,11 @@ def _limits(innovations: Floats, settled: Mask, readings: Floats) -> tuple[float
     frozen = (
         max(SMOOTH_REPEATS, 3 * _third_largest(runs) - 1) if std > NOISE_FREE and len(runs) > 10 else np.inf
     )
-    return std, spike, bias_limit, frozen
+    levels = readings[np.cumsum(runs) - 1]
+    ends = (
+        end for end in (readings.min(), readings.max()) if np.sum(runs[levels == end] > SMOOTH_REPEATS) > 2
+    )
+    return std, spike, bias_limit, frozen, next(ends, np.nan)
 
 
 def _third_largest(values: Floats | Mask) -> float:

@@ -103,22 +103,29 @@ def find_sentinels(values: Floats) -> list[Floats]:
             v for v, low in of_column.items() if conventional(v, low) or (seen[v] > 1 and not 0 <= v <= 100)
         ]
         found[i] = np.append(found[i], more)
+        for sentinel in more:
+            # An average over an interval in which a logger failed lies between its sentinel and the rest.
+            rest = ascending[i][np.isfinite(ascending[i]) & ~np.isin(ascending[i], found[i])]
+            low, high = np.quantile(rest, [0.02, 0.98])
+            found[i] = np.append(
+                found[i], rest[rest < 2 * low - high if sentinel < low else rest > 3 * high - 2 * low]
+            )
     return found
 
 
 def _isolated_ends(ascending: Floats) -> dict[float, float]:
-    """The least and the largest value, where one repeats and is clear of many others; with their least."""
+    """The least and the largest value, where one repeats and is clear of the rest; with the usual least."""
     known = ascending[: np.searchsorted(ascending, np.inf)]
     if len(known) < 10 or (known[0] < known[1] and known[-2] < known[-1]):
         return {}
     levels, counts = np.unique(known, return_counts=True)
     if len(levels) < 10:
         return {}
-    clear = CLEAR * (levels[-2] - levels[1])
+    low, high = levels[[len(levels) // 10, -1 - len(levels) // 10]]
     return {
-        float(levels[end]): float(levels[1])
+        float(levels[end]): float(low)
         for end, inner in ((0, 1), (-1, -2))
-        if counts[end] > 1 and abs(levels[end] - levels[inner]) > clear
+        if counts[end] > 1 and abs(levels[end] - levels[inner]) > CLEAR * (high - low)
     }
 
 

@@ -124,6 +124,9 @@ class Snapshots:
         ]
         return error
 
+    def rows_per_regressor(self, settings: Settings) -> float:
+        return float(self.moments.counts.sum() / np.isfinite(self._penalties(settings)).sum())
+
     def _transitions(self, rows: Ints) -> Floats:
         """[z_j(k-1) of every source, the drive, z(k)], with a blank row where there is no transition."""
         folds, before = self.record.folds, np.maximum(rows - 1, 0)

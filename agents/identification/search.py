@@ -44,7 +44,10 @@ class Search:
         pin = self.space.pin
         plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
         if self.space.closed:
-            return [pin(UNTUNED)]
+            snapshots = yield from self.snapshots(0)
+            # With hardly more rows than coefficients, a light ridge would fit the noise.
+            short = (yield Total(np.array([float(snapshots.rows_per_regressor(pin(UNTUNED)) < 1.5)])))[0]
+            return [pin(UNTUNED, ridge=1e-2) if short else pin(UNTUNED)]
         error = (yield from self.snapshots(plain.lift_level)).one_step_error(plain)
         if not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
             return [plain]
@@ -81,6 +84,8 @@ class Search:
 
         The very next are as a rule its twins, with other delays or a ridge too small to matter.
         """
+        if not self._scores:
+            return []
         best, distinct = self._best(), dict[tuple[float, ...], Settings]()
         for other in sorted(self._scores, key=self._cost):
             if (

@@ -60,7 +60,9 @@ def find_shutdowns(values: Floats, is_input: Mask, starts: Mask) -> Mask:
         moved = far[first:end].mean(axis=0) > 0.5
         # The tail of a skewed column is far from its median too, but not from the rest of its values.
         apart = end - first >= LEAST_ROWS and (beyond[first:end, moved & ~is_input] > 1).any()
-        if apart or dead[first:end].any():
+        # A simulation may well begin with a few rows of zeros.
+        silent = dead[first:end].any() and (end - first >= 4 * LEAST_ROWS or (beyond[first:end] > 1).any())
+        if apart or silent:
             first, end = _with_transients(beyond, moved, first, end)
             if not _is_start_up(distance[first:end, moved], starts[first]):
                 found[first:end] = True

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+import koopmesh
 from koopmesh.launch.api import Model
 from koopmesh.launch.inprocess import identify_in_process
 from koopmesh.plant.simulators import make_simulator
+from support.mixer import ONLINE, SPEC, mixer
 
 SENSOR, INPUT = 1, 5
 
@@ -94,3 +96,12 @@ def test_a_real_upset_is_followed_even_by_a_model_that_trusts_itself(calm):
         and np.abs(error[4:]).max() < 15 / 3
         and np.abs(error[30:]).max() < 1
     )
+
+
+def test_a_sensor_may_rest_where_it_often_did_and_one_with_a_long_outage_is_still_missed():
+    history, data = (frame.assign(warm1=frame.warm1.clip(63)) for frame in (mixer(900, 0), mixer(500, 1)))
+    history.loc[500:, "warm2"] = np.nan
+    model = koopmesh.identify({**SPEC, "identification": {"tune": False}}, history)
+    data.loc[100:, "warm1"], data.loc[50, "warm2"] = 63, np.nan
+    flags = model.estimate(data[ONLINE])["flags"]
+    assert not flags.str.contains("frozen:warm1").any() and "missing:warm2" in flags[50]
