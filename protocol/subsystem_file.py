@@ -121,6 +121,8 @@ def _check_shapes(part: SubsystemModel) -> None:
     for blocks in (model.transition, model.process_noise, model.covariance):
         expected.append((blocks[part.name], (lifted, lifted)))
         expected += [(block, (lifted, block.shape[1])) for block in blocks.values()]
+    for own in (model.process_noise[part.name], model.covariance[part.name], model.sensor_noise):
+        _require(bool(np.all(own.diagonal() > -1e-9)), "a variance is negative")
     if part.band:
         expected += [(part.band.variance, (n,)), (part.band.inflation, (n,))]
     if readout := part.readout:

@@ -65,7 +65,7 @@ class Intake:
             [self._guess, model.output @ self._guess + model.output_offset]
         )
         covariance = model.covariance[part.name]
-        self._first_variance: list[float] = np.diag(model.output @ covariance @ model.output.T).tolist()
+        self._first_variance: list[float] = np.vecdot(model.output @ covariance, model.output).clip(0).tolist()
 
     def payload(
         self,

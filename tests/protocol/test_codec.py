@@ -47,7 +47,7 @@ def test_a_message_comes_back_as_it_was_sent(message):
 
 
 def test_the_bytes_are_those_of_the_documented_format():
-    expected = b"\x98\x01\x0d\xa3run\xa5model\xa7agent a\x03\x00\xc4\x10" + struct.pack("<2d", 1.0, 3.0)
+    expected = b"\x98\x02\x0d\xa3run\xa5model\xa7agent a\x03\x00\xc4\x10" + struct.pack("<2d", 1.0, 3.0)
     assert CODEC.encode(m.Payload(np.int64(3), 0, np.array([1, 2, 3], dtype=">f4")[::2])) == expected
 
 
