@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .agents.lifting import lift
-    from .launch.api import Estimates, Estimator, Model, identify, linear_model, load_model, load_spec
-    from .launch.linear import LinearSubsystem
+    from .launch.api.linear import LinearSubsystem
+    from .launch.api.model import Estimates, Estimator, Model, identify, linear_model, load_model, load_spec
     from .protocol.errors import InputError, KoopmeshError
 
 __all__ = [

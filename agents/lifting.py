@@ -13,7 +13,7 @@ import numpy as np
 
 from ..protocol.arrays import Floats
 from ..protocol.errors import SpecError
-from ..protocol.model import Lift
+from ..protocol.model.plant_model import Lift
 
 MAX_LIFTED = 1000
 RBF_CENTERS = 8

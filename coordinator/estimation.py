@@ -10,18 +10,18 @@ from pathlib import Path
 from typing import Any
 
 from ..protocol.errors import KoopmeshError
-from ..protocol.messages import NONE, PLANT, Heartbeat, Message, Offer, Orders, Phase, Result, Tick
-from ..protocol.model import Model
-from ..protocol.plan import plan_agents
-from ..protocol.transport import QUICK_LINK_TIMEOUT, Transport
+from ..protocol.model.plan import plan_agents
+from ..protocol.model.plant_model import PlantModel
+from ..protocol.net.transport import QUICK_LINK_TIMEOUT, Transport
 from ..protocol.usage import process_usage
+from ..protocol.wire.messages import NONE, PLANT, Heartbeat, Message, Offer, Orders, Phase, Result, Tick
 from .hub import Hub
-from .merger import Merger
-from .observer import Observer
-from .outcome import Outcome
-from .recorder import Recorder
-from .resume import Position, fingerprint, load_position, save_position
-from .run_folder import RunFolder, write_status
+from .recording.outcome import Outcome
+from .recording.recorder import Recorder
+from .recording.resume import Position, fingerprint, load_position, save_position
+from .recording.run_folder import RunFolder, write_status
+from .rows.merger import Merger
+from .rows.observer import Observer
 
 PATIENCE = 120.0
 _STATUS_SECONDS = 0.5
@@ -41,7 +41,7 @@ class EstimationHub(Hub):
     def __init__(
         self,
         transport: Transport,
-        model: Model,
+        model: PlantModel,
         out: Path,
         state: Path,
         *,

@@ -20,10 +20,11 @@ from typing import Any
 
 import zmq
 
-from ..protocol.codec import Codec
 from ..protocol.errors import InputError, KoopmeshError, RunError
-from ..protocol.links import BURST
-from ..protocol.messages import (
+from ..protocol.net.pub_sub import BURST
+from ..protocol.net.transport import NOW, Transport, notice_silence
+from ..protocol.wire.codec import Codec
+from ..protocol.wire.messages import (
     COORDINATOR,
     NONE,
     PLANT,
@@ -37,7 +38,6 @@ from ..protocol.messages import (
     Status,
     agent_role,
 )
-from ..protocol.transport import NOW, Transport, notice_silence
 
 STATUS_FORMAT = 1
 HOUSEKEEPING_SECONDS = 0.25

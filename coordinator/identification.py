@@ -8,12 +8,12 @@ import numpy as np
 from tqdm import tqdm
 
 from ..protocol.errors import ProtocolError
-from ..protocol.messages import Message, ModelPiece, Offer, Stage, Summand
-from ..protocol.model import Model, SubsystemModel
-from ..protocol.model_file import build_model, decode_subsystem, save_model
-from ..protocol.spec import PlantSpec
-from ..protocol.trader import spec_id
-from ..protocol.transport import PATIENT_LINK_TIMEOUT, Transport
+from ..protocol.model.model_file import build_model, decode_subsystem, save_model
+from ..protocol.model.plant_model import PlantModel, SubsystemModel
+from ..protocol.net.identification_member import spec_id
+from ..protocol.net.transport import PATIENT_LINK_TIMEOUT, Transport
+from ..protocol.spec.plant_spec import PlantSpec
+from ..protocol.wire.messages import Message, ModelPiece, Offer, Stage, Summand
 from .hub import Hub
 
 PATIENCE = 600.0
@@ -56,10 +56,10 @@ class IdentificationHub(Hub):
         self._stages = dict.fromkeys(self.agents, Stage("", 0.0))
         self._pieces: dict[str, tuple[int, bytearray]] = {}
         self._parts: dict[str, SubsystemModel] = {}
-        self._model: Model | None = None
+        self._model: PlantModel | None = None
         self._bar = StageBar()
 
-    def conduct(self, stopping: Callable[[], bool], pulse: Callable[[], None]) -> Model | None:
+    def conduct(self, stopping: Callable[[], bool], pulse: Callable[[], None]) -> PlantModel | None:
         """The saved model, or None if the run was stopped."""
         try:
             self.run(stopping, pulse)

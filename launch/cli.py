@@ -7,8 +7,8 @@ from importlib import import_module
 import click
 
 from ..protocol.errors import InputError, KoopmeshError
-from ..protocol.secrets import refuse_credentials
-from . import logs
+from ..protocol.external.secrets import refuse_credentials
+from .runners import logs
 
 COMMANDS = {
     "demo": "Simulate a plant, learn it, estimate it and write a report.",

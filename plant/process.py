@@ -7,17 +7,17 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from ..protocol.codec import FLOAT
-from ..protocol.courier import Parcel
-from ..protocol.lanes import frame_of, head_of
-from ..protocol.member import Member
-from ..protocol.messages import NONE, PLANT, Message, Offer, Orders, Phase, Readings, Tick, agent_role
-from ..protocol.model import Model
-from ..protocol.plan import Assignment
-from ..protocol.spec import PlantSpec
+from ..protocol.model.plan import Assignment
+from ..protocol.model.plant_model import PlantModel
+from ..protocol.net.identification_member import Trader
+from ..protocol.net.member import Member
+from ..protocol.net.transport import Transport
+from ..protocol.spec.plant_spec import PlantSpec
 from ..protocol.table import Sample, Table
-from ..protocol.trader import Trader
-from ..protocol.transport import Transport
+from ..protocol.wire.array_transfer import Parcel
+from ..protocol.wire.codec import FLOAT
+from ..protocol.wire.fast_codec import frame_of, head_of
+from ..protocol.wire.messages import NONE, PLANT, Message, Offer, Orders, Phase, Readings, Tick, agent_role
 from .source import Source
 
 LOCKSTEP_LEAD = 256
@@ -32,7 +32,12 @@ _LONGEST_CATCH_UP = 1.0
 
 class StreamingPlant(Member):
     def __init__(
-        self, transport: Transport, model: Model, plan: Sequence[Assignment], source: Source, offer: Offer
+        self,
+        transport: Transport,
+        model: PlantModel,
+        plan: Sequence[Assignment],
+        source: Source,
+        offer: Offer,
     ) -> None:
         super().__init__(transport, PLANT, model.id)
         position = {column: i for i, column in enumerate(model.spec.online)}

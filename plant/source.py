@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from ..protocol.messages import NONE, Offer
-from ..protocol.spec import PlantSpec
+from ..protocol.spec.plant_spec import PlantSpec
 from ..protocol.table import Sample, Table
+from ..protocol.wire.messages import NONE, Offer
 
 
 @dataclass(frozen=True)

@@ -59,9 +59,9 @@ def loaded_by(*modules):
 def test_an_agent_loads_no_table_plot_or_web_library():
     loaded = loaded_by(
         "koopmesh.launch.commands.agent",
-        "koopmesh.launch.models",
-        "koopmesh.agents.process",
-        "koopmesh.agents.learner",
+        "koopmesh.launch.wiring.models",
+        "koopmesh.agents.runtime.estimating",
+        "koopmesh.agents.runtime.identifying",
         "koopmesh.agents.identification",
     )
     assert "zmq" in loaded

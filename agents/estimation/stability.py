@@ -12,11 +12,11 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ..collective import Exchange, Program, Total
-from .base import WindowEstimator
-from .seam import Estimate
+from .estimator import WindowEstimator
+from .interface import AgentEstimate
 
 
-class Look(NamedTuple):
+class ArnoldiRun(NamedTuple):
     """One run of Arnoldi's method."""
 
     power: int
@@ -25,7 +25,7 @@ class Look(NamedTuple):
     """The most Krylov steps: a multiple of `_STRIDE`."""
 
 
-LOOKS = (Look(8, 30), Look(32, 150), Look(256, 80))
+RUNS = (ArnoldiRun(8, 30), ArnoldiRun(32, 150), ArnoldiRun(256, 80))
 """Each follows if the one before cannot tell on which side of 1 the radius lies."""
 RISK = 1e-4
 """The chance that may remain of having missed a mode that does not fade."""
@@ -42,7 +42,7 @@ def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Pr
     norm = yield from _norm(vector)
     if not 0 < norm < np.inf:
         return 0.0 if norm == 0 else np.inf
-    for look in LOOKS:
+    for look in RUNS:
         radius, settled = yield from _arnoldi(estimator, partners, vector, norm, look)
         if settled:
             break
@@ -76,7 +76,7 @@ def _random_error(estimator: WindowEstimator, partners: tuple[str, ...]) -> Prog
 
 
 def _arnoldi(
-    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, first_norm: float, look: Look
+    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, first_norm: float, look: ArnoldiRun
 ) -> Program[tuple[float, bool]]:
     """The radius, and whether it is settled on which side of 1 that lies."""
     basis, projection = np.zeros((look.basis, len(vector))), np.zeros((look.basis + 1, look.basis))
@@ -113,7 +113,7 @@ def _verdict(hessenberg: Floats, first_norm: float, power: int) -> tuple[float, 
     largest = max(float(np.abs(values[top])), 1e-300)
     radius, doubt = largest ** (1 / power), norms[-1] * np.abs(vectors[-1, top]) / (largest * power)
     # A shorter basis may well settle it, but would leave the figure itself rough.
-    if len(values) < LOOKS[0].basis:
+    if len(values) < RUNS[0].basis:
         return radius, bool(radius > 1 and doubt < 1e-6)
     if radius >= 1:
         return radius, bool(10 * doubt < max(radius - 1, 1e-6))
@@ -123,12 +123,12 @@ def _verdict(hessenberg: Floats, first_norm: float, power: int) -> tuple[float, 
         return radius, bool(np.log(first_norm) + np.log(norms).sum() - least < np.log(RISK))
 
 
-def trade(estimator: WindowEstimator, partners: tuple[str, ...], payload: Floats) -> Program[Estimate]:
+def trade(estimator: WindowEstimator, partners: tuple[str, ...], payload: Floats) -> Program[AgentEstimate]:
     """Take a sample that has begun through its rounds."""
     while True:
         heard = yield Exchange(partners, {"payload": payload})
         result = estimator.advance([heard[peer]["payload"] for peer in estimator.assignment.peers])
-        if isinstance(result, Estimate):
+        if isinstance(result, AgentEstimate):
             return result
         payload = result
 

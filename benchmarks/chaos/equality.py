@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tomli_w
 
-from koopmesh.protocol.model_file import load_model
+from koopmesh.protocol.model.model_file import load_model
 
 from .engine import Deployment
 from .plants import koopmesh, numbers, read_rows

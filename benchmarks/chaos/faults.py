@@ -9,9 +9,9 @@ from random import Random
 
 import numpy as np
 
-from koopmesh.coordinator.traces import hidden_states
+from koopmesh.coordinator.scores.traces import hidden_states
 from koopmesh.plant.simulators import make_simulator
-from koopmesh.protocol.model_file import load_model
+from koopmesh.protocol.model.model_file import load_model
 
 from .engine import Deployment
 from .plants import koopmesh, read_rows, rows_written

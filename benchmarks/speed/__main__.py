@@ -15,8 +15,8 @@ from tempfile import TemporaryDirectory
 
 import click
 
-from koopmesh.coordinator.outcome import text_table
-from koopmesh.launch.signals import exit_on_signal
+from koopmesh.coordinator.recording.outcome import text_table
+from koopmesh.launch.runners.signals import exit_on_signal
 
 from .figures import HEADER
 

@@ -15,13 +15,13 @@ import numpy as np
 import pykoop
 
 from koopmesh.agents.collective import run_together
-from koopmesh.agents.identification.fitting import Snapshots
-from koopmesh.agents.identification.record import Record
-from koopmesh.agents.identification.settings import UNTUNED
+from koopmesh.agents.identification.data.training_data import TrainingData
+from koopmesh.agents.identification.fit.algorithm_1 import Snapshots
+from koopmesh.agents.identification.fit.settings import UNTUNED
 from koopmesh.agents.lifting import apply_lift
-from koopmesh.launch.inprocess import identify_in_process
+from koopmesh.launch.runners.in_process import identify_in_process
 from koopmesh.plant.simulators import make_simulator
-from koopmesh.protocol.spec_file import parse_spec
+from koopmesh.protocol.spec.spec_file import parse_spec
 
 from .figures import Figure, check_agreement
 
@@ -33,7 +33,9 @@ def fit_alone(spec, table) -> dict:
     """Every agent's A, B and c from its raw columns: what EDMD gives, and no more."""
 
     def program(name):
-        snapshots = Snapshots(Record(spec, name, table.select(spec.subsystems[name].columns), table.steps), 0)
+        snapshots = Snapshots(
+            TrainingData(spec, name, table.select(spec.subsystems[name].columns), table.steps), 0
+        )
         yield from snapshots.trade(0)
         return snapshots.regress(UNTUNED, None)
 

@@ -8,7 +8,7 @@ from statistics import median
 
 import zmq
 
-from koopmesh.launch.rehearsal import REHEARSAL
+from koopmesh.launch.wiring.synthetic_readings import REHEARSAL
 
 from .figures import Figure
 from .plants import Plant, chain, koopmesh

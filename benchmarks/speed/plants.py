@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from koopmesh.plant.simulators import make_simulator, write_datasets
-from koopmesh.protocol.model_file import load_model
+from koopmesh.protocol.model.model_file import load_model
 from koopmesh.protocol.table import Table
 
 COMMAND = (sys.executable, "-P", "-m", "koopmesh.launch")

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
-from koopmesh.launch.supervisor import as_batch_job
-from koopmesh.protocol.plan import plan_agents
+from koopmesh.launch.runners.supervisor import as_batch_job
+from koopmesh.protocol.model.plan import plan_agents
 
 from .bare import run_relay
 from .figures import Figure

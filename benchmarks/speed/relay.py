@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from koopmesh.coordinator.estimation import ROWS_PER_CREDIT
-from koopmesh.launch.inprocess import Mesh
-from koopmesh.launch.supervisor import as_batch_job
+from koopmesh.launch.runners.in_process import Mesh
+from koopmesh.launch.runners.supervisor import as_batch_job
 from koopmesh.plant.process import LOCKSTEP_LEAD
-from koopmesh.protocol.codec import Codec
-from koopmesh.protocol.lanes import frame_of, head_of
-from koopmesh.protocol.messages import PLANT, Payload, Readings, Result, Tick, agent_role
+from koopmesh.protocol.wire.codec import Codec
+from koopmesh.protocol.wire.fast_codec import frame_of, head_of
+from koopmesh.protocol.wire.messages import PLANT, Payload, Readings, Result, Tick, agent_role
 
 from .bare import Traffic, run_relay
 from .figures import Figure, check_agreement

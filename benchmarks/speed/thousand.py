@@ -10,9 +10,9 @@ from time import perf_counter
 
 import numpy as np
 
-from koopmesh.launch.inprocess import identify_in_process
+from koopmesh.launch.runners.in_process import identify_in_process
 from koopmesh.plant.simulators import make_simulator
-from koopmesh.protocol.spec_file import parse_spec
+from koopmesh.protocol.spec.spec_file import parse_spec
 
 from .figures import Figure
 from .watch import peak_megabytes

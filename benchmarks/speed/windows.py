@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopmesh.agents.estimation.rows import MARGIN
-from koopmesh.agents.estimation.system import System
-from koopmesh.launch.inprocess import Mesh
+from koopmesh.agents.estimation.mhe.system import System
+from koopmesh.agents.estimation.mhe.unknowns import MARGIN
+from koopmesh.launch.runners.in_process import Mesh
 from koopmesh.protocol.table import Sample
 
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...protocol.messages import Offer, agent_role
-from ...protocol.model import Model
-from ..merger import GRACE_SECONDS, HOLD_SECONDS, Row
-from ..observer import Observer
-from ..snapshot import Unpacker, finite
-from ..traces import BAND_95
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.wire.messages import Offer, agent_role
+from ..rows.merger import GRACE_SECONDS, HOLD_SECONDS, Row
+from ..rows.observer import Observer
+from ..rows.snapshot import Unpacker, finite
+from ..scores.traces import BAND_95
 
 ESTIMATES_FORMAT = 1
 
@@ -34,7 +34,7 @@ class _Spell(NamedTuple):
 
 
 class Board(Observer):
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: PlantModel) -> None:
         self._spec, self._unpacker = model.spec, Unpacker(model)
         self._model_id, self._states = model.id, self._unpacker.states
         # A kept row is the estimates, their deviations, the readings and the true values.

@@ -8,10 +8,10 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ...protocol.model import Model
-from ...protocol.plan import plan_agents
-from ..merger import Row
-from ..observer import Observer
+from ...protocol.model.plan import plan_agents
+from ...protocol.model.plant_model import PlantModel
+from ..rows.merger import Row
+from ..rows.observer import Observer
 from .board import Board, dropped
 
 _BOUNDS_NS = [round(step * 10**power) for power in range(4, 9) for step in (1, 2.5, 5)] + [10**9]
@@ -25,7 +25,7 @@ _COUNTS = {
 
 
 class Metrics(Observer, Collector):
-    def __init__(self, model: Model, board: Board) -> None:
+    def __init__(self, model: PlantModel, board: Board) -> None:
         self._board = board
         self._agents = [agent.name for agent in plan_agents(model)]
         self._buckets = [[0] * (len(_BOUNDS_NS) + 1) for _ in self._agents]

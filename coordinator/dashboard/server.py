@@ -19,11 +19,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs
 
-from ...protocol.address import Address
 from ...protocol.errors import InputError
 from ...protocol.external.endpoint import describe
-from ...protocol.secrets import secret
-from ..observer import Observer
+from ...protocol.external.secrets import secret
+from ...protocol.net.address import Address
+from ..rows.observer import Observer
 from .board import Board
 from .metrics import Metrics
 

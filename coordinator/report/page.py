@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, StrictUndefined
 
 from ...protocol.errors import RunError
-from ...protocol.model import Model
-from ..assessment import counted, error_text, findings, plant_size, share_text, worst
-from ..traces import Traces
+from ...protocol.model.plant_model import PlantModel
+from ..scores.assessment import counted, error_text, findings, plant_size, share_text, worst
+from ..scores.traces import Traces
 from . import panels, topology
 from .charts import COLORS, painter
 
@@ -29,7 +29,7 @@ class AgentRow(NamedTuple):
     pid: int | None
 
 
-def write_report(run: Path, model: Model, traces: Traces, summary: Mapping[str, Any]) -> None:
+def write_report(run: Path, model: PlantModel, traces: Traces, summary: Mapping[str, Any]) -> None:
     """Write RUN/report.html, replacing an earlier one only when the new one is complete."""
     page = _render(model, traces, summary)
     target, partial = run / "report.html", run / ".report.html.partial"
@@ -43,7 +43,7 @@ def write_report(run: Path, model: Model, traces: Traces, summary: Mapping[str, 
         raise RunError(f"{target}: cannot write the report: {error.strerror}.") from None
 
 
-def _render(model: Model, traces: Traces, summary: Mapping[str, Any]) -> str:
+def _render(model: PlantModel, traces: Traces, summary: Mapping[str, Any]) -> str:
     kept, scores = traces.kept(), summary.get("states", {})
     with painter() as brush:
         galleries = {

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...protocol.model import Model
-from ..assessment import counted, error_text, share_text, worst
-from ..traces import BAND_95, Kept, hidden_states
+from ...protocol.model.plant_model import PlantModel
+from ..scores.assessment import counted, error_text, share_text, worst
+from ..scores.traces import BAND_95, Kept, hidden_states
 from .charts import COLORS, Chart, Painter, Series
 
 MOST_ESTIMATES = 16
@@ -29,7 +29,7 @@ class Gallery(NamedTuple):
     """What is shown, where that is not everything."""
 
 
-def estimates(painter: Painter, model: Model, kept: Kept, scores: Mapping[str, Any]) -> Gallery:
+def estimates(painter: Painter, model: PlantModel, kept: Kept, scores: Mapping[str, Any]) -> Gallery:
     spec = model.spec
     if not kept.labels:
         return Gallery([])
@@ -63,7 +63,7 @@ def estimates(painter: Painter, model: Model, kept: Kept, scores: Mapping[str, A
     return Gallery(panels, selection)
 
 
-def signals(painter: Painter, model: Model, kept: Kept) -> Gallery:
+def signals(painter: Painter, model: PlantModel, kept: Kept) -> Gallery:
     """The inputs, and the sensors that read no one state."""
     spec = model.spec
     sensors = {s: s in part.measures for part in spec.subsystems.values() for s in part.sensors}
@@ -81,7 +81,7 @@ def signals(painter: Painter, model: Model, kept: Kept) -> Gallery:
     return Gallery(panels, f"{len(panels)} of {len(others):,}, spread over the plant." if partial else "")
 
 
-def errors(painter: Painter, model: Model, kept: Kept, scores: Mapping[str, Any]) -> Gallery:
+def errors(painter: Painter, model: PlantModel, kept: Kept, scores: Mapping[str, Any]) -> Gallery:
     if not scores or not kept.labels:
         return Gallery([])
     x, ticks = _time_axis(kept.labels)
@@ -105,7 +105,7 @@ def errors(painter: Painter, model: Model, kept: Kept, scores: Mapping[str, Any]
     )
 
 
-def predictions(painter: Painter, model: Model) -> Gallery:
+def predictions(painter: Painter, model: PlantModel) -> Gallery:
     """Open-loop validation, for the subsystems that have a held-out trace."""
     traced = [
         (state, name, held_out, k)
@@ -128,11 +128,11 @@ def predictions(painter: Painter, model: Model) -> Gallery:
     return Gallery(panels, selection)
 
 
-def _state_errors(model: Model, scores: Mapping[str, Any]) -> Floats:
+def _state_errors(model: PlantModel, scores: Mapping[str, Any]) -> Floats:
     return np.array([scores.get(state, {}).get("rmse_scaled") for state in model.spec.states], np.float64)
 
 
-def _held_out(model: Model, field: str) -> Floats:
+def _held_out(model: PlantModel, field: str) -> Floats:
     return np.concatenate(
         [
             getattr(model.subsystems[name].assessment, field, np.full(len(part.states), np.nan))

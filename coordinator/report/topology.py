@@ -4,7 +4,7 @@ import cmath
 import math
 from typing import NamedTuple
 
-from ...protocol.spec import PlantSpec
+from ...protocol.spec.plant_spec import PlantSpec
 
 LARGEST_RING = 24
 MATRIX_SIDE = 300.0

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from ...protocol.errors import SpecError
 from ...protocol.external.endpoint import Endpoint
 from ...protocol.external.mqtt import Broker, check_topics, unshared
-from ...protocol.model import Model
-from ...protocol.spec import PlantSpec
-from ..merger import Row
-from ..snapshot import Unpacker, as_json
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.spec.plant_spec import PlantSpec
+from ..rows.merger import Row
+from ..rows.snapshot import Unpacker, as_json
 from .relay import Relay
 
 
 class MqttSink(Relay):
-    def __init__(self, model: Model, endpoint: Endpoint, readers: Sequence[PlantSpec] = ()) -> None:
+    def __init__(self, model: PlantModel, endpoint: Endpoint, readers: Sequence[PlantSpec] = ()) -> None:
         """`readers` hold other mappings that the plant may read by.
 
         A broker has no identity and may be bridged to another, so a topic that is read is refused on any.

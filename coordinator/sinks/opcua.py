@@ -13,11 +13,11 @@ from ...protocol.external.endpoint import RETRY_SECONDS, Endpoint
 from ...protocol.external.nodes import BATCH, read_all
 from ...protocol.external.opcua import Refusal, Session
 from ...protocol.external.opcua_server import ServerSettings, Update, Variable, VariableServer
-from ...protocol.model import Model
-from ...protocol.spec import PlantSpec
-from ..merger import Row
-from ..observer import Observer
-from ..snapshot import BAD, GOOD, UNCERTAIN, Unpacker, moment_of
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.spec.plant_spec import PlantSpec
+from ..rows.merger import Row
+from ..rows.observer import Observer
+from ..rows.snapshot import BAD, GOOD, UNCERTAIN, Unpacker, moment_of
 from .relay import Relay
 from .targets import Targets, server_uris
 
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class EstimateServer(Relay):
-    def __init__(self, model: Model, settings: ServerSettings) -> None:
+    def __init__(self, model: PlantModel, settings: ServerSettings) -> None:
         self._unpacker, text = Unpacker(model), ua.VariantType.String
         variables = {}
         for state in self._unpacker.states:
@@ -61,7 +61,7 @@ class NodeWriter(Observer):
 
     def __init__(
         self,
-        model: Model,
+        model: PlantModel,
         endpoint: Endpoint,
         readers: Sequence[PlantSpec] = (),
         source: Endpoint | None = None,

@@ -8,16 +8,16 @@ from pathlib import Path
 
 from ...protocol.cells import spreadsheet_text
 from ...protocol.errors import InputError
-from ...protocol.messages import Offer
-from ...protocol.model import Model
-from ..merger import Row
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.wire.messages import Offer
+from ..rows.merger import Row
 from .relay import Relay
 
 
 class ReadingsFile(Relay):
     """It only ever appends, so an earlier recording is safe and a restarted coordinator goes on."""
 
-    def __init__(self, model: Model, path: Path) -> None:
+    def __init__(self, model: PlantModel, path: Path) -> None:
         self._path, self._columns = path, model.spec.online
         self._clock = "time"
         while self._clock in self._columns:

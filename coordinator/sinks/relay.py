@@ -5,8 +5,8 @@ import threading
 from abc import ABC, abstractmethod
 from collections import deque
 
-from ..merger import Row
-from ..observer import Observer
+from ..rows.merger import Row
+from ..rows.observer import Observer
 
 _MAX_WAITING = 1024
 _CLOSING_SECONDS = 5.0

@@ -6,7 +6,7 @@ from asyncua import Client, ua
 
 from ...protocol.errors import SpecError
 from ...protocol.external.nodes import NodeName, identify_nodes
-from ...protocol.spec import PlantSpec
+from ...protocol.spec.plant_spec import PlantSpec
 
 
 class Targets:

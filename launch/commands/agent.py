@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import click
 
 from ...protocol.errors import InputError, suggest
-from ..options import EstimatorOptions, estimator_options
-from ..role import Access, Role, role_options
+from ..runners.role import Access, Role, role_options
+from ..wiring.options import EstimatorOptions, estimator_options
 
 if TYPE_CHECKING:
-    from ...protocol.member import Builder
+    from ...protocol.net.member import Builder
 
 
 @click.command()
@@ -26,8 +26,8 @@ def agent(names: tuple[str, ...], role: Role, access: Access, estimator: Estimat
     They wait for the coordinator, and end when it says that the run has. Several agents listen on consecutive
     ports from that of --bind.
     """
-    from ...protocol.member import serve
-    from ...protocol.messages import agent_role
+    from ...protocol.net.member import serve
+    from ...protocol.wire.messages import agent_role
 
     names = tuple(dict.fromkeys(names))
     with role.playing(access, [agent_role(name) for name in names]) as network:
@@ -40,9 +40,9 @@ def agent(names: tuple[str, ...], role: Role, access: Access, estimator: Estimat
 def _estimating(
     folder: Path, names: Sequence[str], estimator: EstimatorOptions, state: Path | None
 ) -> "Builder":
-    from ...agents.process import EstimatingAgent
-    from ...protocol.plan import plan_agents
-    from ..models import open_model
+    from ...agents.runtime.estimating import EstimatingAgent
+    from ...protocol.model.plan import plan_agents
+    from ..wiring.models import open_model
 
     model = open_model(folder, estimator)
     plan = {assignment.name: assignment for assignment in plan_agents(model)}
@@ -55,10 +55,10 @@ def _estimating(
 def _identifying(path: Path, names: Sequence[str]) -> "Builder":
     from ...agents.collective import Program
     from ...agents.identification import identify_subsystem
-    from ...agents.learner import IdentifyingAgent
+    from ...agents.runtime.identifying import IdentifyingAgent
     from ...protocol.arrays import Floats, Ints
-    from ...protocol.model_file import encode_subsystem
-    from ...protocol.spec_file import load_spec
+    from ...protocol.model.model_file import encode_subsystem
+    from ...protocol.spec.spec_file import load_spec
 
     spec = load_spec(path)
     _check_names(path, names, spec.subsystems)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..options import PATH, POSITIVE, EstimatorOptions, LocalOptions, estimator_options, local_options
+from ..wiring.options import PATH, POSITIVE, EstimatorOptions, LocalOptions, estimator_options, local_options
 
 if TYPE_CHECKING:
-    from ...protocol.model import Model
+    from ...protocol.model.plant_model import PlantModel
 
 FORMAT = 1
 _SAMPLES = (50, 2000)
@@ -45,9 +45,9 @@ def bench(
     """
     import json
 
-    from .. import timing
-    from ..models import open_model
-    from ..signals import exit_on_signal
+    from ..runners import timing
+    from ..runners.signals import exit_on_signal
+    from ..wiring.models import open_model
 
     exit_on_signal()
     opened, flags = open_model(model, estimator, check=True), [*estimator.flags(), *local.flags()]
@@ -73,13 +73,13 @@ def bench(
     click.echo(json.dumps(figures, indent=2) if as_json else _describe(figures, opened.period))
 
 
-def _time_steps(model: "Model", seconds: float) -> tuple[dict[str, Any], int]:
+def _time_steps(model: "PlantModel", seconds: float) -> tuple[dict[str, Any], int]:
     """Each agent's percentiles, over as many samples as fit into a few times `seconds`."""
     import numpy as np
 
-    from ...protocol.plan import plan_agents
-    from ..rehearsal import simulate_model
-    from ..timing import percentiles, step_times, with_dropouts
+    from ...protocol.model.plan import plan_agents
+    from ..runners.timing import percentiles, step_times, with_dropouts
+    from ..wiring.synthetic_readings import simulate_model
 
     whole = simulate_model(model, _SAMPLES[1])
     patchy = with_dropouts(model, whole)
@@ -93,7 +93,7 @@ def _time_steps(model: "Model", seconds: float) -> tuple[dict[str, Any], int]:
 
 
 def _describe(figures: Mapping[str, Any], period: float | None) -> str:
-    from ...coordinator.outcome import text_table
+    from ...coordinator.recording.outcome import text_table
 
     rows = [
         [name, *(f"{time:,.0f}" for times in agent.values() for time in times.values())]

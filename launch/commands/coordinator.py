@@ -4,8 +4,10 @@ from pathlib import Path
 
 import click
 
-from ...protocol.address import COORDINATOR_PORT
-from ..options import (
+from ...protocol.net.address import COORDINATOR_PORT
+from ..runners.role import Access, Role, role_options
+from ..runners.signals import StopRequest
+from ..wiring.options import (
     PATH,
     EstimatorOptions,
     OutputOptions,
@@ -15,8 +17,6 @@ from ..options import (
     patience_option,
     tags_options,
 )
-from ..role import Access, Role, role_options
-from ..signals import StopRequest
 
 
 @click.command()
@@ -48,14 +48,14 @@ def coordinator(
     """
     from ...coordinator.estimation import EstimationHub
     from ...coordinator.identification import IdentificationHub
-    from ...coordinator.observer import ProgressBar
-    from ...coordinator.run_folder import CHECKPOINTS, check_run_destination
-    from ...protocol.model_file import check_model_destination
-    from ...protocol.spec_file import load_spec
-    from ...protocol.transport import Transport
-    from ..closing import close_estimation, close_identification
-    from ..models import open_model, with_settings
-    from ..outputs import open_outputs
+    from ...coordinator.recording.run_folder import CHECKPOINTS, check_run_destination
+    from ...coordinator.rows.observer import ProgressBar
+    from ...protocol.model.model_file import check_model_destination
+    from ...protocol.net.transport import Transport
+    from ...protocol.spec.spec_file import load_spec
+    from ..runners.closing import close_estimation, close_identification
+    from ..wiring.models import open_model, with_settings
+    from ..wiring.outputs import open_outputs
 
     if role.spec and outputs.flags():
         raise click.UsageError(

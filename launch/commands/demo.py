@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ..options import (
+from ..wiring.options import (
     PATH,
     EstimatorOptions,
     LocalOptions,
@@ -49,12 +49,12 @@ def demo(
     DIR gets the history in data/, the model in model/, and the run's own files. The test data is streamed in
     lockstep, unless --period or --speed is given. With --http it goes at four samples a second.
     """
-    from ...coordinator.run_folder import check_run_destination
+    from ...coordinator.recording.run_folder import check_run_destination
     from ...plant.simulators import write_datasets
-    from ...protocol.model_file import check_model_destination
-    from ..local import estimate_locally, identify_locally
-    from ..outputs import check_dashboard
-    from ..sources import open_simulator
+    from ...protocol.model.model_file import check_model_destination
+    from ..runners.local import estimate_locally, identify_locally
+    from ..wiring.outputs import check_dashboard
+    from ..wiring.sources import open_simulator
 
     simulated = open_simulator(plant, simulator)
     if http:

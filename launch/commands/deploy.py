@@ -6,10 +6,11 @@ from pathlib import Path
 
 import click
 
-from ...protocol.address import COORDINATOR_PORT, LOOPBACK, Address
 from ...protocol.errors import InputError
-from ...protocol.secrets import CERTIFICATES, SECRETS
-from ..options import (
+from ...protocol.external.secrets import CERTIFICATES, SECRETS
+from ...protocol.net.address import COORDINATOR_PORT, LOOPBACK, Address
+from ..runners.role import ENVIRONMENT
+from ..wiring.options import (
     PATH,
     EstimatorOptions,
     OutputOptions,
@@ -24,7 +25,6 @@ from ..options import (
     source_option,
     spec_options,
 )
-from ..role import ENVIRONMENT
 
 _TOKEN = "KOOPMESH_HTTP_TOKEN"
 _MAX_SECRET_BYTES = 500_000
@@ -81,16 +81,16 @@ def deploy(
     Given a spec and its history, the services identify a model. Given a model and a source, they estimate, as
     `koopmesh run` does. Writing into DIR again keeps its keys and results.
     """
-    from ...protocol.messages import COORDINATOR, PLANT
-    from ...protocol.model import Model
-    from ...protocol.spec import PlantSpec
-    from ...protocol.spec_file import load_spec
+    from ...protocol.model.plant_model import PlantModel
+    from ...protocol.spec.plant_spec import PlantSpec
+    from ...protocol.spec.spec_file import load_spec
+    from ...protocol.wire.messages import COORDINATOR, PLANT
     from ..deploy.names import label
     from ..deploy.placement import load_placement
     from ..deploy.services import KEYS, OUT, Job, secret_file
     from ..deploy.targets import write_deployment
-    from ..models import open_model, with_settings
-    from ..sources import make_offer, open_source, read_training_data
+    from ..wiring.models import open_model, with_settings
+    from ..wiring.sources import make_offer, open_source, read_training_data
 
     _check(image, r"[a-z0-9][\w.:/@-]*", "--image", "an image, as in registry.example.com/koopmesh:1")
     if name is not None:
@@ -104,7 +104,7 @@ def deploy(
         if len(outputs.record.parts) != 1 or outputs.record.name in ("", ".."):
             raise InputError("A deployment records into the run's folder. Give --record a file's name alone.")
         own.append(f"--record={OUT}/{outputs.record}")
-    subject: PlantSpec | Model
+    subject: PlantSpec | PlantModel
     # Bad input is found here, rather than in the log of a container that keeps restarting.
     if plant.is_dir():
         subject = open_model(plant, estimator, check=True)

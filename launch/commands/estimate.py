@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..options import (
+from ..wiring.options import (
     PATH,
     EstimatorOptions,
     LocalOptions,
@@ -40,14 +40,14 @@ def estimate(
     DATA needs only the sensor and input columns. Any state that it also holds is used to score the estimates.
     """
     if in_process:
-        from ..closing import close_estimation
-        from ..models import open_model, with_settings
-        from ..single import estimate_here
+        from ..runners.closing import close_estimation
+        from ..runners.in_process_jobs import estimate_here
+        from ..wiring.models import open_model, with_settings
 
         opened = with_settings(open_model(model, estimator, check=True), settings)
         close_estimation(opened, *estimate_here(opened, files, out))
     else:
-        from ..local import estimate_locally
+        from ..runners.local import estimate_locally
 
         pace = PaceOptions(lockstep=True)
         estimate_locally(model, files, out, estimator, SimulatorOptions(), pace, local, settings)

@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from ...protocol.errors import RunError
-from ..options import PATH, POSITIVE
-from ..role import role_option
+from ..runners.role import role_option
+from ..wiring.options import PATH, POSITIVE
 
 
 @click.command()

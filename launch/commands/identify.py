@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..options import PATH, LocalOptions, in_process_option, local_options
+from ..wiring.options import PATH, LocalOptions, in_process_option, local_options
 
 
 @click.command()
@@ -19,11 +19,11 @@ def identify(spec: Path, data: tuple[Path, ...], out: Path, in_process: bool, lo
     Each subsystem's agent gets only its own columns. Separate stretches of time are separate episodes.
     """
     if in_process:
-        from ..closing import close_identification
-        from ..single import identify_here
+        from ..runners.closing import close_identification
+        from ..runners.in_process_jobs import identify_here
 
         close_identification(identify_here(spec, data, out), out)
     else:
-        from ..local import identify_locally
+        from ..runners.local import identify_locally
 
         identify_locally(spec, data, out, local)

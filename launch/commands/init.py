@@ -46,7 +46,7 @@ def init(
     columns drive each other.
     """
     from ...plant.draft import draft_spec
-    from ...protocol.data_options import data_keys
+    from ...protocol.spec.data_options import data_keys
 
     _check_destination(out, paths, force)
     period: str | float | None = sample_period

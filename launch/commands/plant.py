@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from ..options import (
+from ..runners.role import Access, Role, role_options
+from ..wiring.options import (
     EstimatorOptions,
     PaceOptions,
     SimulatorOptions,
@@ -15,7 +16,6 @@ from ..options import (
     source_option,
     spec_options,
 )
-from ..role import Access, Role, role_options
 
 
 @click.command()
@@ -40,12 +40,12 @@ def plant(
     columns of the files.
     """
     from ...plant.process import HistoryPlant, StreamingPlant
-    from ...protocol.member import serve
-    from ...protocol.messages import PLANT
-    from ...protocol.plan import plan_agents
-    from ...protocol.spec_file import load_spec
-    from ..models import open_model, with_settings
-    from ..sources import make_offer, open_source, read_training_data
+    from ...protocol.model.plan import plan_agents
+    from ...protocol.net.member import serve
+    from ...protocol.spec.spec_file import load_spec
+    from ...protocol.wire.messages import PLANT
+    from ..wiring.models import open_model, with_settings
+    from ..wiring.sources import make_offer, open_source, read_training_data
 
     if role.spec and settings.flags():
         raise click.UsageError("--data and --tags go with --model. With --spec, put them in the spec.")

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from ...protocol.spec import METHODS
-from ..options import COUNT, PATH
+from ...protocol.spec.plant_spec import METHODS
+from ..wiring.options import COUNT, PATH
 
 _PLANTS = ("cstr", "soil")
 
@@ -44,7 +44,7 @@ def reproduce(
     from ..reproduce.cases import USUAL_SEEDS, Case
     from ..reproduce.output import PAGE, check_destination, write_results
     from ..reproduce.study import run_study
-    from ..signals import exit_on_signal
+    from ..runners.signals import exit_on_signal
 
     if (plant == "soil" and noise) or (plant == "cstr" and irrigation):
         raise click.UsageError("--noise applies to cstr and --irrigation to soil. Leave out the other one.")

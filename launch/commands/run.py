@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..options import (
+from ..wiring.options import (
     PATH,
     EstimatorOptions,
     LocalOptions,
@@ -49,6 +49,6 @@ def run(
     predicted, and a process that dies is restarted. Passwords and certificates come from
     variables such as KOOPMESH_OPCUA_PASSWORD: see docs/connect.md.
     """
-    from ..local import estimate_locally
+    from ..runners.local import estimate_locally
 
     estimate_locally(model, sources, out, estimator, simulator, pace, local, settings, outputs)

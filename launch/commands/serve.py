@@ -4,8 +4,8 @@ from contextlib import ExitStack
 
 import click
 
-from ..options import COUNT, POSITIVE, SimulatorOptions, simulator_options
-from ..signals import exit_on_signal
+from ..runners.signals import exit_on_signal
+from ..wiring.options import COUNT, POSITIVE, SimulatorOptions, simulator_options
 
 
 @click.command()
@@ -34,7 +34,7 @@ def serve(
     from ...plant.live.serving import mqtt_outlet, opcua_outlet, play
     from ...protocol.external.endpoint import Endpoint, listening_address
     from ...protocol.extras import require
-    from ..sources import open_simulator
+    from ..wiring.sources import open_simulator
 
     exit_on_signal()
     broker = Endpoint.parse(mqtt, "--mqtt") if mqtt else None

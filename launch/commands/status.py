@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from ...protocol.errors import InputError, RunError
-from ..options import PATH, POSITIVE
-from ..role import Access, access_options
+from ..runners.role import Access, access_options
+from ..wiring.options import PATH, POSITIVE
 
 _STALE_SECONDS = 10
 
@@ -25,9 +25,9 @@ def status(run: Path | None, access: Access, timeout: float, as_json: bool) -> N
 
     It reads the folder RUN or, without one, asks the coordinator.
     """
-    from ...coordinator.outcome import describe_status
-    from ...coordinator.run_folder import STATUS, read_json
-    from ...protocol.client import ask_status
+    from ...coordinator.recording.outcome import describe_status
+    from ...coordinator.recording.run_folder import STATUS, read_json
+    from ...protocol.net.client import ask_status
 
     document = read_json(run / STATUS) if run else ask_status(access.network(), timeout)
     try:

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ...protocol.address import Address
 from ...protocol.errors import InputError
-from ...protocol.messages import COORDINATOR
+from ...protocol.net.address import Address
+from ...protocol.wire.messages import COORDINATOR
 from .names import digest
 from .placement import Placement
 from .services import (

@@ -12,8 +12,8 @@ import yaml
 
 from ...protocol.errors import InputError
 from ...protocol.files import replace_file
-from ...protocol.model_file import save_model
-from ...protocol.spec import PlantSpec
+from ...protocol.model.model_file import save_model
+from ...protocol.spec.plant_spec import PlantSpec
 from .compose import Document
 from .names import digest
 from .services import DATA, JOB, MODEL, SPEC, TAGS, USER, Job

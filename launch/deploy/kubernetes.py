@@ -3,8 +3,8 @@
 from base64 import b64encode
 from collections.abc import Callable, Mapping, Sequence
 
-from ...protocol.keys import ALLOW_LIST
-from ...protocol.messages import COORDINATOR
+from ...protocol.net.keys import ALLOW_LIST
+from ...protocol.wire.messages import COORDINATOR
 from .compose import Document
 from .services import (
     ATTEMPTS,

@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...protocol.address import Address
 from ...protocol.errors import InputError, suggest
-from ...protocol.messages import COORDINATOR, PLANT, agent_role
-from ...protocol.section import Section
+from ...protocol.net.address import Address
+from ...protocol.spec.section import Section
+from ...protocol.wire.messages import COORDINATOR, PLANT, agent_role
 
 _HOST = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?")
 

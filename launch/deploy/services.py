@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from ...protocol.address import COORDINATOR_PORT, LOOPBACK, Address
-from ...protocol.keys import ALLOW_LIST
-from ...protocol.messages import COORDINATOR, PLANT, agent_role
-from ...protocol.model import Model
-from ...protocol.plan import plan_agents
-from ...protocol.spec import PlantSpec
-from ..role import ENVIRONMENT
+from ...protocol.model.plan import plan_agents
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.net.address import COORDINATOR_PORT, LOOPBACK, Address
+from ...protocol.net.keys import ALLOW_LIST
+from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.wire.messages import COORDINATOR, PLANT, agent_role
+from ..runners.role import ENVIRONMENT
 from .names import label
 from .placement import Placement
 
@@ -36,7 +36,7 @@ class Job:
     """An identification if `subject` is a spec, and an estimation if it is a model."""
 
     name: str
-    subject: PlantSpec | Model
+    subject: PlantSpec | PlantModel
     sources: Sequence[str | Path]
     """A path is a data file; text is a simulator's name or a URL."""
     image: str

@@ -7,8 +7,8 @@ from secrets import token_urlsafe
 
 from ...protocol.errors import InputError, RunError
 from ...protocol.files import replace_file
-from ...protocol.keys import make_keys
-from ...protocol.messages import COORDINATOR, OBSERVER, PLANT
+from ...protocol.net.keys import make_keys
+from ...protocol.wire.messages import COORDINATOR, OBSERVER, PLANT
 from . import compose, folder, images, kubernetes
 from .folder import as_yaml, write_text
 from .services import KEYS, Job, Service, plan_services, secret_file

@@ -7,14 +7,14 @@ from scipy.linalg import expm
 
 from ...plant.simulators import network, reactors
 from ...protocol.arrays import Floats
-from ...protocol.model import Model
-from ...protocol.spec import PlantSpec
-from ...protocol.spec_file import parse_spec
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.spec.spec_file import parse_spec
 from ...protocol.table import Table
-from ..linear import LinearSubsystem, linear_model
+from ..api.linear import LinearSubsystem, linear_model
 
 
-def linearised_reactors(spec: PlantSpec, train: Table, noise: str) -> Model:
+def linearised_reactors(spec: PlantSpec, train: Table, noise: str) -> PlantModel:
     """Taylor's expansion at the printed steady state, discretised exactly for inputs held over a sample.
 
     Within a sample every reactor reaches every other, so each becomes the neighbour of all. Q and R are

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from ...agents.estimation import configure
 from ...plant.simulators import make_simulator, reactors
 from ...plant.simulators.simulator import Datasets
-from ...protocol.model import Model
-from ...protocol.spec import PlantSpec
-from ...protocol.spec_file import parse_spec
-from ..inprocess import identify_in_process
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.spec.spec_file import parse_spec
+from ..runners.in_process import identify_in_process
 from .baseline import linearised_reactors
 
 
@@ -83,7 +83,7 @@ def simulate(case: Case) -> tuple[PlantSpec, Datasets]:
     return simulator.spec, simulator.datasets()._replace(test=simulator.test_from(reactors.TABLE_1_STATE))
 
 
-def build(case: Case, fit: Fit, spec: PlantSpec, data: Datasets) -> Model:
+def build(case: Case, fit: Fit, spec: PlantSpec, data: Datasets) -> PlantModel:
     if fit is Fit.DEFAULT:
         return identify_in_process(spec, data.train)
     document = dict(spec.document)
@@ -103,7 +103,7 @@ def build(case: Case, fit: Fit, spec: PlantSpec, data: Datasets) -> Model:
     )
 
 
-def weighted(model: Model, plant: str, weights: Weights, method: str) -> Model:
+def weighted(model: PlantModel, plant: str, weights: Weights, method: str) -> PlantModel:
     if weights is Weights.OWN:
         return configure(model, method=method)
     power = 1 if weights is Weights.COVARIANCES else -1

@@ -10,8 +10,8 @@ from tempfile import TemporaryDirectory
 from jinja2 import Environment, StrictUndefined
 
 from ...coordinator import report
+from ...coordinator.recording.run_folder import check_run_destination
 from ...coordinator.report.charts import COLORS
-from ...coordinator.run_folder import check_run_destination
 from ...protocol.errors import InputError, RunError
 from . import table
 from .figures import Picture, draw

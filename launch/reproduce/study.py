@@ -9,7 +9,7 @@ import numpy as np
 
 from ...plant.simulators.simulator import Datasets
 from ...protocol.arrays import Floats
-from ...protocol.spec import PlantSpec
+from ...protocol.spec.plant_spec import PlantSpec
 from .cases import USUAL_METHODS, Case, Fit, Setting, build, simulate, weighted
 from .trial import Outcome, estimate, open_loop, rmse
 from .workers import run_all, workers

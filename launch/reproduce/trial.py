@@ -7,12 +7,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...agents.estimation import error_radius
-from ...agents.estimation.system import assemble
+from ...agents.estimation.mhe.system import assemble
 from ...agents.lifting import apply_lift
 from ...protocol.arrays import Floats
-from ...protocol.model import Lift, Model
+from ...protocol.model.plant_model import Lift, PlantModel
 from ...protocol.table import Table
-from ..inprocess import Mesh
+from ..runners.in_process import Mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Outcome:
     """(samples, states) in the data's units, up to a divergence."""
 
 
-def estimate(model: Model, test: Table, samples: int | None) -> Outcome:
+def estimate(model: PlantModel, test: Table, samples: int | None) -> Outcome:
     """An unstable configuration is run all the same, to show what becomes of it."""
     rows, spent, diverged_at = [], [], None
     with threadpool_limits(1):
@@ -52,7 +52,7 @@ def rmse(states: Floats, truth: Floats, span: Floats) -> float:
     return float(np.sqrt(np.mean(((states - truth[: len(states)]) / span) ** 2)))
 
 
-def open_loop(model: Model, table: Table) -> Floats:
+def open_loop(model: PlantModel, table: Table) -> Floats:
     """(samples, states): the subsystem models rolled out together from the table's first state."""
     parts, specs = list(model.subsystems.values()), model.spec.subsystems
     system = assemble({part.name: part.dynamics for part in parts}, list(specs))

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ...protocol.data_options import parse_data_options
-from ...protocol.duration import parse_duration
 from ...protocol.errors import DataError, InputError, suggest
-from ...protocol.section import Section
-from ...protocol.spec import PlantSpec
-from ...protocol.spec_file import parse_spec
+from ...protocol.spec.data_options import parse_data_options
+from ...protocol.spec.duration import parse_duration
+from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.spec.section import Section
+from ...protocol.spec.spec_file import parse_spec
 from ...protocol.table import Table
 from ..history import read_everything
-from ..history.names import fold, listing, locate
+from ..history.cells.names import fold, listing, locate
 from ..toml_text import inline
 from .proposal import propose
 from .render import advice, listed, render

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ..history.looks import speaks_of_time
+from ..history.cells.cell_types import speaks_of_time
 
 FEWEST_READINGS = 10
 TEXT = "text or empty"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import DataError
-from ...protocol.spec import SubsystemSpec
+from ...protocol.spec.plant_spec import SubsystemSpec
 from ...protocol.table import Table
 from .columns import moves_in_steps, recorded_share, state_read_by, unusable
 from .couplings import find_couplings, transitions

@@ -4,9 +4,9 @@ import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from ...protocol.spec import SubsystemSpec
+from ...protocol.spec.plant_spec import SubsystemSpec
 from ...protocol.table import Table
-from ..history.stamps import SECOND, duration
+from ..history.time.stamps import SECOND, duration
 from ..toml_text import WIDTH, entry, inline
 from .columns import DISCRETE, TEXT
 from .couplings import FEWEST_TRANSITIONS

@@ -11,18 +11,18 @@ from typing import Any
 
 import pandas as pd
 
-from ...protocol.data_options import DataOptions
 from ...protocol.errors import DataError
+from ...protocol.spec.data_options import DataOptions
 from ...protocol.table import Table
-from .assemble import assemble
-from .extract import extract
-from .modes import numbered
-from .request import Extract, Request
-from .sheet import Sheet
-from .sources import open_file, open_frame
-from .stamps import SECOND
-from .streams import describe_sources
-from .units import check_one_unit
+from .align.assemble import assemble
+from .cells.modes import numbered
+from .cells.sheet import Sheet
+from .cells.units import check_one_unit
+from .formats.detect import open_file, open_frame
+from .tags.extract import extract
+from .tags.request import Extract, Request
+from .time.stamps import SECOND
+from .time.streams import describe_sources
 
 __all__ = ["read_everything", "read_history", "table_from_frames"]
 

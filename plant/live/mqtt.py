@@ -6,7 +6,7 @@ from paho.mqtt.client import MQTTMessage
 
 from ...protocol.external.endpoint import Endpoint
 from ...protocol.external.mqtt import Broker, check_topics, unshared
-from ...protocol.tags import MqttTags
+from ...protocol.spec.tags import MqttTags
 from .feed import Feed
 from .payload import read_payload
 

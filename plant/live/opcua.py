@@ -9,7 +9,7 @@ from asyncua import Client, ua
 from ...protocol.external.endpoint import CONNECT_SECONDS, RETRY_SECONDS, Endpoint
 from ...protocol.external.nodes import BATCH
 from ...protocol.external.opcua import NUMBERS, Refusal, Session
-from ...protocol.tags import OpcUaTags
+from ...protocol.spec.tags import OpcUaTags
 from .feed import Feed
 
 _QUEUE = 16

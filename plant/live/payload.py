@@ -4,7 +4,7 @@ import json
 from datetime import datetime
 from typing import NamedTuple
 
-from ...protocol.tags import MqttTags
+from ...protocol.spec.tags import MqttTags
 
 MAX_BYTES = 2**16
 

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from datetime import UTC, datetime
 from itertools import islice
 
-from ...protocol.address import Address
 from ...protocol.external.endpoint import Endpoint
-from ...protocol.tags import MqttTags
+from ...protocol.net.address import Address
+from ...protocol.spec.tags import MqttTags
 from ..simulators import Simulator
 
 Outlet = Callable[[datetime, Sequence[float]], None]

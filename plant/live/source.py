@@ -3,7 +3,7 @@
 import math
 
 from ...protocol.external.endpoint import Endpoint, Link
-from ...protocol.spec import PlantSpec
+from ...protocol.spec.plant_spec import PlantSpec
 from ..source import Source, first_rows, known_states
 from .feed import Feed
 from .grid import Grid

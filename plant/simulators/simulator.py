@@ -11,8 +11,8 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import DataError, suggest
-from ...protocol.spec import PlantSpec
-from ...protocol.spec_file import parse_spec
+from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.spec.spec_file import parse_spec
 from ...protocol.table import Sample, Table
 
 NOISE_BOUND = 5.0

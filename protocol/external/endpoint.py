@@ -8,10 +8,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..address import LOOPBACK, Address
 from ..errors import InputError, KoopmeshError, RunError
 from ..extras import require
-from ..secrets import refuse_credentials
+from ..net.address import LOOPBACK, Address
+from .secrets import refuse_credentials
 
 CONNECT_SECONDS = 10.0
 RETRY_SECONDS = 1.0

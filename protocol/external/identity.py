@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
 from ..errors import InputError
-from ..secrets import file_content, secret
+from .secrets import file_content, secret
 
 
 class Identity(NamedTuple):

@@ -15,8 +15,8 @@ from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
 from paho.mqtt.enums import CallbackAPIVersion
 
 from ..errors import InputError, SpecError
-from ..secrets import file_content, login, secret
 from .endpoint import CONNECT_SECONDS, RETRY_SECONDS, Endpoint, Link, describe
+from .secrets import file_content, login, secret
 
 _KEEPALIVE_SECONDS = 10
 _MAX_QUEUED = 20_000

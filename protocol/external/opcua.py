@@ -14,10 +14,10 @@ from asyncua.crypto import security_policies
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from ..errors import InputError
-from ..secrets import login
 from .endpoint import CONNECT_SECONDS, RETRY_SECONDS, Endpoint, Link, describe
 from .identity import der, load_certificate, load_identity
 from .nodes import NodeName
+from .secrets import login
 
 NUMBERS = frozenset(ua.VariantType(number) for number in range(1, 12))
 """Boolean, the integers, Float and Double."""

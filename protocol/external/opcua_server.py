@@ -12,12 +12,12 @@ from asyncua import Node, Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
 
-from ..address import Address
 from ..errors import InputError
-from ..secrets import login
+from ..net.address import Address
 from .endpoint import describe
 from .identity import load_identity
 from .opcua import Background
+from .secrets import login
 
 _NAMESPACE = ua.Int16(2)
 _MAX_WAITING = 64

@@ -17,11 +17,11 @@ from koopmesh.coordinator.dashboard import board as board_module
 from koopmesh.coordinator.dashboard.board import Board
 from koopmesh.coordinator.dashboard.metrics import Metrics
 from koopmesh.coordinator.dashboard.server import WebServer, access_token
-from koopmesh.coordinator.merger import Row
-from koopmesh.protocol.address import ANY_LOCAL_PORT, Address
+from koopmesh.coordinator.rows.merger import Row
 from koopmesh.protocol.errors import InputError
-from koopmesh.protocol.messages import NONE, Offer, Result, Tick
-from koopmesh.protocol.plan import plan_agents
+from koopmesh.protocol.model.plan import plan_agents
+from koopmesh.protocol.net.address import ANY_LOCAL_PORT, Address
+from koopmesh.protocol.wire.messages import NONE, Offer, Result, Tick
 from support.assessed import assessed_model, chain_document
 
 TOKEN = "0123456789abcdef"

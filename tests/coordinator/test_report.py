@@ -8,7 +8,7 @@ import pytest
 
 from koopmesh.coordinator.report import write_report
 from koopmesh.coordinator.report.charts import Series, painter
-from koopmesh.coordinator.traces import Traces
+from koopmesh.coordinator.scores.traces import Traces
 from koopmesh.protocol.errors import RunError
 from support.assessed import assessed_model, assessment, chain_document
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from asyncua import ua
 
-from koopmesh.coordinator.merger import Row
+from koopmesh.coordinator.rows.merger import Row
 from koopmesh.coordinator.sinks.mqtt import MqttSink
 from koopmesh.coordinator.sinks.opcua import NodeWriter
 from koopmesh.coordinator.sinks.readings import ReadingsFile
 from koopmesh.coordinator.sinks.relay import Relay
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.external.endpoint import Endpoint
-from koopmesh.protocol.messages import Result, Tick
+from koopmesh.protocol.wire.messages import Result, Tick
 from support.assessed import assessed_model
 from support.field import PlantServer
 from support.processes import free_port, until

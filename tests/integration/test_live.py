@@ -21,9 +21,9 @@ from asyncua.sync import Client
 from koopmesh.plant.live import connect_live
 from koopmesh.plant.simulators import make_simulator
 from koopmesh.protocol.external.endpoint import Endpoint
-from koopmesh.protocol.model_file import load_model, save_model
-from koopmesh.protocol.spec_file import parse_spec
-from koopmesh.protocol.tags import LiveOptions, Tags
+from koopmesh.protocol.model.model_file import load_model, save_model
+from koopmesh.protocol.spec.spec_file import parse_spec
+from koopmesh.protocol.spec.tags import LiveOptions, Tags
 from support.field import PASSWORD, USER, Mosquitto, PlantServer, make_certificate
 from support.processes import PATIENCE, Estimates, Job, free_port, koopmesh, read_status, read_summary, until
 from support.tanks import write_columns

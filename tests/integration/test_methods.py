@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from koopmesh.agents.estimation import configure
-from koopmesh.launch.linear import LinearSubsystem, linear_model
-from koopmesh.protocol.model_file import save_model
-from koopmesh.protocol.spec_file import parse_spec
+from koopmesh.launch.api.linear import LinearSubsystem, linear_model
+from koopmesh.protocol.model.model_file import save_model
+from koopmesh.protocol.spec.spec_file import parse_spec
 from support.paper_reference import TIGHT, Paper, random_model, reactors_by_algorithm_1, replay
 from support.processes import Estimates, koopmesh, read_summary
 from support.tanks import write_columns

@@ -9,7 +9,7 @@ from chaos.__main__ import PARTS
 from chaos.engine import Deployment
 from chaos.equality import write_hosts
 from chaos.network import unavailable
-from koopmesh.protocol.model_file import load_model
+from koopmesh.protocol.model.model_file import load_model
 from support.processes import koopmesh
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import zmq
 
-from koopmesh.protocol.keys import ALLOW_LIST, load_keys, make_keys
-from koopmesh.protocol.messages import COORDINATOR, OBSERVER, PLANT, agent_role
-from koopmesh.protocol.model_file import load_model
+from koopmesh.protocol.model.model_file import load_model
+from koopmesh.protocol.net.keys import ALLOW_LIST, load_keys, make_keys
+from koopmesh.protocol.wire.messages import COORDINATOR, OBSERVER, PLANT, agent_role
 from support.processes import (
     Estimates,
     Job,

@@ -7,8 +7,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from koopmesh.agents import checkpoint
-from koopmesh.coordinator import hub, recorder, resume
+from koopmesh.agents.runtime import checkpoint
+from koopmesh.coordinator import hub
+from koopmesh.coordinator.recording import recorder, resume
 from support.processes import Estimates, Job, free_port, koopmesh, read_summary
 
 STORED = Path(__file__).parents[1] / "stored"

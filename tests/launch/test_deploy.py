@@ -25,8 +25,8 @@ from koopmesh.launch.deploy.folder import as_yaml
 from koopmesh.launch.deploy.names import label
 from koopmesh.plant.simulators import make_simulator
 from koopmesh.protocol.errors import InputError
-from koopmesh.protocol.model_file import load_model
-from koopmesh.protocol.spec_file import load_spec
+from koopmesh.protocol.model.model_file import load_model
+from koopmesh.protocol.spec.spec_file import load_spec
 from support.tanks import make_tanks
 
 ROOT = Path(__file__).parents[2]

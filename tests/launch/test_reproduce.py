@@ -16,7 +16,7 @@ from koopmesh.launch.reproduce.study import Result, Run
 from koopmesh.launch.reproduce.trial import Outcome, open_loop
 from koopmesh.plant.simulators import make_simulator, reactors
 from koopmesh.plant.simulators.simulator import Datasets
-from koopmesh.protocol.spec import METHODS
+from koopmesh.protocol.spec.plant_spec import METHODS
 from koopmesh.protocol.table import Table
 from support.paper_reference import replay
 from support.processes import Job, koopmesh, until

@@ -12,7 +12,7 @@ from scipy.optimize import brentq, fsolve
 from koopmesh.launch.commands.simulate import simulate
 from koopmesh.plant.simulators import Simulator, chain, make_simulator, reactors, soil, write_datasets
 from koopmesh.protocol.errors import DataError, InputError
-from koopmesh.protocol.spec_file import load_spec
+from koopmesh.protocol.spec.spec_file import load_spec
 
 
 def whole_run(simulator, columns):

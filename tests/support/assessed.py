@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from koopmesh.protocol.model import Assessment, Model
-from koopmesh.protocol.spec_file import parse_spec
+from koopmesh.protocol.model.plant_model import Assessment, PlantModel
+from koopmesh.protocol.spec.spec_file import parse_spec
 
 
 def chain_document(units):
@@ -53,6 +53,6 @@ def assessed_model(document, assessments=None, span=1.0):
         )
         for name, part in spec.subsystems.items()
     }
-    return Model(
+    return PlantModel(
         spec=spec, subsystems=subsystems, period=90.0, overlap=1, spectral_radius=0.87, id="0123abcd"
     )

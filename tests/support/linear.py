@@ -7,10 +7,10 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
 from koopmesh.agents.estimation import configure
-from koopmesh.launch.inprocess import Mesh
-from koopmesh.protocol.model import Dynamics, Lift, SubsystemModel
-from koopmesh.protocol.model_file import build_model
-from koopmesh.protocol.spec_file import parse_spec
+from koopmesh.launch.runners.in_process import Mesh
+from koopmesh.protocol.model.model_file import build_model
+from koopmesh.protocol.model.plant_model import Dynamics, Lift, SubsystemModel
+from koopmesh.protocol.spec.spec_file import parse_spec
 from koopmesh.protocol.table import Sample, Table
 
 

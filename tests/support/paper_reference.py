@@ -12,10 +12,10 @@ from numpy.linalg import inv, matrix_power
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import nnls
 
-from koopmesh.launch.inprocess import Mesh, identify_in_process
-from koopmesh.launch.linear import LinearSubsystem, linear_model
+from koopmesh.launch.api.linear import LinearSubsystem, linear_model
+from koopmesh.launch.runners.in_process import Mesh, identify_in_process
 from koopmesh.plant.simulators import make_simulator
-from koopmesh.protocol.spec_file import parse_spec
+from koopmesh.protocol.spec.spec_file import parse_spec
 from koopmesh.protocol.table import Sample
 
 TOPOLOGIES = {

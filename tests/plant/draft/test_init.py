@@ -7,7 +7,7 @@ from koopmesh.launch.commands.init import init
 from koopmesh.plant.history import read_history
 from koopmesh.plant.simulators import make_simulator
 from koopmesh.protocol.errors import InputError
-from koopmesh.protocol.spec_file import load_spec
+from koopmesh.protocol.spec.spec_file import load_spec
 
 NAMES = ['T "top" [°C]', "flow, kg/h", "=level\\1"]
 

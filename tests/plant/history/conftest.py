@@ -1,8 +1,8 @@
 import pytest
 
 from koopmesh.plant.history import read_history
-from koopmesh.protocol.data_options import parse_data_options
-from koopmesh.protocol.section import Section
+from koopmesh.protocol.spec.data_options import parse_data_options
+from koopmesh.protocol.spec.section import Section
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 from koopmesh.plant.live import connect_live
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.external.endpoint import Endpoint
-from koopmesh.protocol.spec_file import parse_spec
+from koopmesh.protocol.spec.spec_file import parse_spec
 from support.field import PASSWORD, USER, Mosquitto, PlantServer, make_certificate
 from support.processes import free_port, until
 

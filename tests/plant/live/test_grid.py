@@ -8,7 +8,7 @@ import pytest
 from koopmesh.plant.live.feed import Feed
 from koopmesh.plant.live.grid import Grid
 from koopmesh.plant.live.payload import read_payload
-from koopmesh.protocol.tags import MqttTags
+from koopmesh.protocol.spec.tags import MqttTags
 
 START = 1_700_000_000.0
 NAN = math.nan

@@ -1,0 +1,62 @@
+"""What an outage hides: an absent agent's inputs and states are held, while the plant's may move."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from ....protocol.arrays import Floats
+from ....protocol.model.plant_model import SubsystemModel
+from ...lifting import apply_lift
+from ..mhe.system import System, block_diagonal
+
+LONGEST_RESPONSE = 64
+
+HeldVariance = Callable[[tuple[str, ...], int], Floats]
+"""What holding some subsystems' inputs for some samples adds to the variance of the own states."""
+
+
+def held_variance(system: System, parts: Mapping[str, SubsystemModel], own: Sequence[str]) -> HeldVariance:
+    rows = [system.states[name].start + i for name in own for i in range(len(parts[name].states.low))]
+
+    @lru_cache(maxsize=2)
+    def variance(absent: tuple[str, ...], samples: int) -> Floats:
+        # The difference of two independent values has a variance of a sixth of their range squared.
+        of_all: Floats = unseen_moves(system, parts, absent, samples).diagonal() / 6
+        return of_all[rows]
+
+    return lambda absent, samples: variance(absent, min(1 << (samples - 1).bit_length(), LONGEST_RESPONSE))
+
+
+def unseen_moves(
+    system: System, parts: Mapping[str, SubsystemModel], absent: Collection[str], samples: int
+) -> Floats:
+    """The states' covariance if all that is held of the `absent` stepped by its range at some unknown time.
+
+    That is the inputs of a member, and the states of a subsystem outside.
+    """
+    inputs = [_input_moves(parts[name]) * (name in absent) for name in system.states]
+    states = [_state_moves(parts[name]) * (name in absent) for name in system.outside]
+    kick = np.hstack([system.input_gain @ block_diagonal(inputs), system.coupling @ block_diagonal(states)])
+    kick, samples = kick[:, kick.any(axis=0)], min(samples, LONGEST_RESPONSE)
+    responses = [kick]
+    while len(responses) < samples:
+        responses.append(system.transition @ responses[-1] + kick)
+    every = np.hstack(responses)
+    return every @ every.T / samples
+
+
+def _state_moves(part: SubsystemModel) -> Floats:
+    """The history's principal directions, each as long as a uniform variable of that variance is wide."""
+    values, vectors = np.linalg.eigh(part.dynamics.covariance[part.name])
+    moves: Floats = vectors * np.sqrt(12 * np.maximum(values, 0))
+    return moves
+
+
+def _input_moves(part: SubsystemModel) -> Floats:
+    """A column for each input: how the lifted inputs and their delays differ between its range's ends."""
+    count, width = len(part.inputs.low), part.dynamics.input_gain.shape[1]
+    if not count:
+        return np.zeros((width, 0))
+    high, low = (apply_lift(part.inputs, 0.5 + half * np.eye(count)) for half in (0.5, -0.5))
+    return np.tile((high - low).T, (width // high.shape[1], 1))

@@ -1,0 +1,156 @@
+"""From one subsystem's raw readings to the payload that its agent publishes."""
+
+import math
+import struct
+
+import numpy as np
+
+from ....protocol.arrays import Floats
+from ....protocol.model.plant_model import Lift, SubsystemModel
+from ....protocol.spec.plant_spec import SubsystemSpec
+from ...lifting import apply_lift, row_lift
+from .inputs import InputScreen
+from .sensors import SensorScreen
+from .sentinels import Sentinels
+
+
+class Measurements:
+    """Scales, screens and lifts a sample, and completes the prediction with the inputs' share."""
+
+    def __init__(self, spec: SubsystemSpec, part: SubsystemModel) -> None:
+        self.name, model = part.name, part.dynamics
+
+        def sentinels(column: str, scale: Lift, i: int) -> Sentinels:
+            known = None if part.sentinels is None else part.sentinels.get(column, ())
+            return Sentinels(float(scale.low[i]), float(scale.span[i]), known)
+
+        self.sensors = [
+            SensorScreen(name, part.screening, i, sentinels(name, part.sensors, i))
+            for i, name in enumerate(spec.sensors)
+        ]
+        self.inputs = [
+            InputScreen(name, i, usual, part.input_limits, sentinels(name, part.inputs, i))
+            for i, (name, usual) in enumerate(zip(spec.inputs, part.usual_inputs.tolist(), strict=True))
+        ]
+        self._screens: list[SensorScreen | InputScreen] = [*self.sensors, *self.inputs]
+        self.holding = False
+        """An input of the last sample was held."""
+        self.doubtful = False
+        """One may have been wrong, in the last sample or the one before."""
+        self.steps: dict[int, float] = {}
+        """The size of each step that a sensor has confirmed. The estimator empties it."""
+        count = len(self.sensors)
+        self._sensor_rows = list(
+            zip(range(count), self.sensors, *_scale(part.sensors.low, part.sensors.span), strict=True)
+        )
+        self._input_rows = list(
+            zip(
+                range(count, len(spec.online)),
+                self.inputs,
+                *_scale(part.inputs.low, part.inputs.span),
+                strict=True,
+            )
+        )
+        self._lift_inputs = row_lift(part.inputs)
+        # A user's lift that cannot be loaded fails here, before the run, and not on its first sample.
+        self._lift_inputs(part.usual_inputs.tolist())
+        self._lift_sensors = row_lift(part.sensors) if part.sensors.functions else None
+        self._lifted, self._delays = part.states.size, model.delays
+        self._kept = part.inputs.size * model.delays
+        self._drive = [0.0] * model.input_gain.shape[1]
+        self._pack = struct.Struct(f"{2 * len(model.output) + len(self._drive)}d").pack
+        self._input_gain = np.vstack([model.input_gain, model.output @ model.input_gain])
+        self._guess = np.asarray(_initial_guess(spec, part), dtype=np.float64)
+        self._first_prediction = np.concatenate(
+            [self._guess, model.output @ self._guess + model.output_offset]
+        )
+        covariance = model.covariance[part.name]
+        self._first_variance: list[float] = (
+            np.vecdot(model.output @ covariance, model.output).clip(0).tolist()
+        )
+
+    def payload(
+        self,
+        readings: list[float],
+        ahead: Floats | None,
+        estimate: Floats,
+        extra: list[float],
+        flags: list[str],
+    ) -> Floats:
+        """`ahead` is the prediction but for the inputs' share, or None to start afresh.
+
+        `extra` is each sensor's prediction variance beyond the usual. Findings are added to `flags`.
+        """
+        if ahead is None:
+            for screen in self._screens:
+                screen.reset()
+        inputs, self.holding, self.doubtful = [], False, False
+        for column, held, low, span in self._input_rows:
+            if flag := held.judge((readings[column] - low) / span):
+                flags.append(flag)
+                self.holding |= not flag.startswith("outside:")
+            if held.error or held.hindsight:
+                self.doubtful = True
+            inputs.append(held.value)
+        lifted = self._lift_inputs(inputs)
+        if ahead is None:
+            drive = self._drive = lifted * (self._delays + 1)
+            prediction, estimate, extra = self._first_prediction, self._guess, self._first_variance
+        else:
+            drive = self._drive = lifted + self._drive[: self._kept]
+            prediction = ahead + self._input_gain.dot(drive) if drive else ahead
+        values, doubts = prediction[self._lifted :].tolist(), [0.0] * len(self.sensors)
+        for column, sensor, low, span in self._sensor_rows:
+            value = (readings[column] - low) / span
+            if flag := sensor.judge(value, values[column], extra[column]):
+                flags.append(flag)
+            if sensor.usable:
+                values[column] = value
+                if sensor.stepped:
+                    sensor.stepped, self.steps[column] = False, sensor.innovation
+            else:
+                doubts[column] = math.sqrt(sensor.variance + extra[column])
+        if self._lift_sensors:
+            values = self._lift_sensors(values[: len(doubts)])
+            doubts *= len(values) // len(doubts)
+        # Twice as fast as joining lists and arrays in numpy.
+        head = self._pack(*values, *doubts, *drive)
+        return np.frombuffer(head + prediction[: self._lifted].tobytes() + estimate.tobytes())
+
+    def blank_payload(self) -> Floats:
+        """That of a first sample without any reading."""
+        return self.payload([math.nan] * len(self._screens), None, self._guess, [], [])
+
+    def memory(self) -> Floats:
+        return np.array(
+            self._drive + [getattr(screen, key) for screen in self._screens for key in screen.MEMORY]
+        )
+
+    def past_inputs(self) -> Floats:
+        return np.array([getattr(screen, key) for screen in self.inputs for key in screen.PAST])
+
+    def recall(self, memory: Floats, past_inputs: Floats) -> None:
+        values = iter(past_inputs.tolist())
+        for held in self.inputs:
+            for key in held.PAST:
+                setattr(held, key, next(values))
+        values = iter(memory.tolist())
+        self._drive = [next(values) for _ in self._drive]
+        for screen in self._screens:
+            for key in screen.MEMORY:
+                setattr(screen, key, next(values))
+
+
+def _scale(low: Floats, span: Floats) -> tuple[list[float], list[float]]:
+    return low.tolist(), span.tolist()
+
+
+def _initial_guess(spec: SubsystemSpec, part: SubsystemModel) -> Floats:
+    """The history's mean, or the lift of the spec's guess with the mean for the states that it omits."""
+    if not spec.initial_guess:
+        return part.dynamics.mean
+    given = np.array([spec.initial_guess.get(state, np.nan) for state in spec.states])
+    scaled = (given - part.states.low) / part.states.span
+    states = np.where(np.isnan(scaled), part.dynamics.mean[: len(given)], scaled)
+    lifted: Floats = apply_lift(part.states, states[None])[0]
+    return lifted

@@ -1,0 +1,1 @@
+"""The ways to share the plant's MHE problem among the agents."""

@@ -1,0 +1,78 @@
+"""The default method: MHE on a region around the agent's subsystem, of which it keeps its own block.
+
+The region's priors come from their owners, and the states just outside enter as known inputs. With a
+region that covers the plant this is centralized MHE, which is how that method runs too.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from ....protocol.arrays import Floats, Mask
+from ....protocol.model.plant_model import Dynamics
+from ..arrival_cost.outage import unseen_moves
+from ..arrival_cost.riccati import Riccati
+from ..estimator import WindowEstimator
+from ..interface import AgentEstimate
+from ..mhe.cost import Gain, Problem, Window
+from ..mhe.system import assemble
+
+LONG_LATE, LONG_HELD = 3, 20
+"""After a late peer or a blank input of this many samples, the priors are trusted less."""
+
+
+class OverlapEstimator(WindowEstimator):
+    def set_up(self, parts: dict[str, Dynamics]) -> None:
+        region = self.assignment.scope
+        self.system = assemble(parts, region, self.model.spec.boundary(region))
+        self.bounded, self.sensed = region, np.ones(len(self.system.output), dtype=np.bool_)
+        self._riccati = Riccati.of_region(self.system)
+        self._outside = self.slot.index("estimate", self.system.outside)
+        self._alone = len(region) == 1 and bool(self.system.outside)
+        self._whole_region = lru_cache(maxsize=2)(self._whole_region_problem)
+
+    def steady_covariance(self) -> Floats | None:
+        return self._riccati.steady()
+
+    def next_covariance(self, covariance: Floats, present: Mask, steps: int) -> Floats:
+        return self._riccati.step(covariance, present[0], steps)
+
+    def advance(self, payloads: Sequence[Floats | None]) -> AgentEstimate:
+        late_for, held_for = self.late_for, self.held_for
+        slot = self.take_in(payloads)
+        if (
+            held_for
+            and not self.held_for
+            and self.schedule.steps
+            and (late_for >= LONG_LATE or held_for >= LONG_HELD)
+        ):
+            self.schedule.widen(
+                unseen_moves(self.system, self.model.subsystems, self.system.states, held_for)
+            )
+        if self._alone and self.schedule.steps:
+            # With no overlap the prediction was made before the neighbours' estimates were in.
+            news = slot[self._outside] - self.history.slot(1)[self._outside]
+            slot[self.slot.sections[self.assignment.name]["prior"]] += self.system.coupling @ news
+        return self.solve()
+
+    def guess_late(self, slot: Floats, late: list[str]) -> None:
+        """Predict a late member from this agent's own view of the region, which its sensors keep in check."""
+        system, last = self.system, self.schedule.prepared
+        if last is None or not (members := [name for name in late if name in system.states]):
+            return
+        problem = self._whole_region(self.schedule.steps)
+        gain = Gain(problem, last.gain.arrival_covariance, last.present.ravel())
+        view = gain.solve(problem.free @ self.history.since(self.schedule.steps + 1).take(problem.gather))
+        drive = slot[self.slot.index("drive", system.states)]
+        prior = system.transition @ view + system.coupling @ slot[self._outside]
+        prior += system.input_gain @ drive + system.offset
+        readings = system.output @ prior + system.output_offset
+        for name in members:
+            sections, states = self.slot.sections[name], system.states[name]
+            slot[sections["estimate"]], slot[sections["prior"]] = view[states], prior[states]
+            slot[sections["readings"]] = readings[system.sensors[name]]
+
+    def _whole_region_problem(self, steps: int) -> Problem:
+        window = Window(self.system, self.slot, steps)
+        return Problem(window, window.states[-1], np.zeros(0, dtype=np.int64), slice(0))

@@ -1,0 +1,84 @@
+"""From a window's solution to what is reported: the readout's share, the bands, and the data's units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....protocol.arrays import Floats
+from ....protocol.model.plant_model import SubsystemModel
+from ....protocol.spec.plant_spec import PlantSpec
+from ..mhe.payload import Slot
+from ..mhe.solver import Uncertainty, WindowSolver
+from ..mhe.system import spans
+from .readout import RunningReadout
+
+
+class Reporter:
+    def __init__(self, spec: PlantSpec, parts: Sequence[SubsystemModel], slot: Slot, steady: Floats) -> None:
+        """`steady` is the steady variance of the own states, then of their sensors' predictions."""
+        places = spans({part.name: len(part.states.low) for part in parts})
+        self._low = np.concatenate([part.states.low for part in parts])
+        self._span = np.concatenate([part.states.span for part in parts])
+        self._sensors = list(
+            spans({part.name: len(part.sensors.low) for part in parts}, len(self._low)).values()
+        )
+        self._steady, self._usual = steady, steady[: len(self._low)].copy()
+        self._inflation, self._share, self._history = (np.ones(len(self._low)) for _ in range(3))
+        self.readouts: list[tuple[RunningReadout, slice]] = []
+        for part, place in zip(parts, places.values(), strict=True):
+            self._history[place] = part.dynamics.covariance[part.name].diagonal()[: len(part.states.low)]
+            self._history[place] += part.dynamics.variance_floor / 100
+            if part.band:
+                self._usual[place], self._inflation[place] = part.band.variance, part.band.inflation
+            if part.readout:
+                self._share[place] = part.readout.share
+                self.readouts.append((RunningReadout(spec, part.name, part.readout, slot), place))
+        self.usual = np.concatenate([self._usual, steady[len(self._low) :]])
+        """The variance of the reported states, then of the sensors' predictions, when all is well."""
+        self._doubt: Floats | None = None
+
+    def uncertainty(self, prepared: WindowSolver) -> Uncertainty:
+        """The held-out error variance, plus what the present covariance has over the steady one."""
+        excess = np.maximum(prepared.gain.variance() - self._steady, 0)
+        of_states = excess[: len(self._low)]
+        unforeseen = self._saturate(np.maximum(self._inflation - 1, 0) * of_states)
+        variance = self._usual + self._share**2 * (of_states + unforeseen)
+        of_sensors = [excess[sensors].tolist() for sensors in self._sensors]
+        prepared.uncertainty = Uncertainty(variance, np.sqrt(variance) * self._span, of_sensors)
+        return prepared.uncertainty
+
+    def read_out(self, reported: Floats, slot: Floats, restart: bool) -> None:
+        """Add the regressions' share to the reported states."""
+        self._doubt = None
+        for readout, place in self.readouts:
+            share, doubt = readout.step(slot, restart)
+            reported[place] += share
+            if doubt is not None:
+                self._doubt = np.zeros(len(reported)) if self._doubt is None else self._doubt
+                self._doubt[place] = doubt
+
+    def degraded(self, uncertainty: Uncertainty, late_for: int, added: Floats) -> Uncertainty:
+        """The covariance knows nothing of a stale prior or boundary, so a rule widens it: up to twofold."""
+        variance = uncertainty.variance * (1 + min(late_for, 30) / 10) + self._saturate(added)
+        return uncertainty._replace(variance=variance, std=np.sqrt(variance) * self._span)
+
+    def widened(self, uncertainty: Uncertainty, added: Floats) -> Uncertainty:
+        """`added` is for the states, then for the sensors' predictions."""
+        # It is a bias and not noise, so the band grows by all of it.
+        variance = np.square(np.sqrt(uncertainty.variance) + np.sqrt(added[: len(self._low)]))
+        of_sensors = [
+            (added[place] + extra).tolist()
+            for place, extra in zip(self._sensors, uncertainty.of_sensors, strict=True)
+        ]
+        return Uncertainty(variance, np.sqrt(variance) * self._span, of_sensors)
+
+    def values(self, reported: Floats, uncertainty: Uncertainty) -> Floats:
+        """The states, then their standard deviations."""
+        variance, std, _ = uncertainty
+        if self._doubt is not None:
+            std = np.sqrt(variance + self._saturate(self._doubt)) * self._span
+        return np.concatenate((reported * self._span + self._low, std))
+
+    def _saturate(self, variance: Floats) -> Floats:
+        """A rough variance, bent to stay below the state's own over the history."""
+        return variance / (1 + variance / self._history)

@@ -1,0 +1,1 @@
+"""The regressions: a subsystem's rows of the Koopman model, and its readout."""

@@ -1,0 +1,136 @@
+"""Choose the settings that the spec leaves open. Every agent sees the same scores, so all choose alike."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...collective import Program, Progress, Total
+from ..data.folds import FOLDS
+from ..data.training_data import TrainingData
+from ..fit.algorithm_1 import Snapshots
+from ..fit.settings import DELAYS, GRIDS, LIFT_LEVELS, RIDGES, UNTUNED, Settings, Space
+from .scoring import score
+
+EXACT = 1e-6
+"""With a held-out one-step error below this, the plant is linear and noise-free: nothing is left to tune."""
+REFINEMENTS = 3
+HEAVY = 5e6
+WORTH_WIDENING = 0.15
+"""The gain in log mean squared error, about 7% of the RMSE, that pays for a wider overlap."""
+WIDEST = 3
+"""Beyond this overlap, regularising is preferred to widening."""
+
+
+class Search:
+    def __init__(self, record: TrainingData) -> None:
+        self.record, self.space = record, Space(record.spec)
+        given = record.spec.estimator.overlap
+        self.overlap = 1 if given is None else given
+        self._scores: dict[Settings, float] = {}
+        self._snapshots: Snapshots | None = None
+        self._passes, self._blocks = 0, range(FOLDS)
+
+    def snapshots(self, level: int) -> Program[Snapshots]:
+        """Only the latest are kept, since they are an agent's largest arrays."""
+        if self._snapshots is None or self._snapshots.level != level:
+            self._snapshots = None
+            snapshots = Snapshots(self.record, level)
+            yield from snapshots.trade(self.space.pin(Settings(delays=DELAYS[-1])).delays)
+            self._snapshots = snapshots
+        return self._snapshots
+
+    def run(self) -> Program[list[Settings]]:
+        """Candidates, best first."""
+        pin = self.space.pin
+        plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
+        if self.space.closed:
+            snapshots = yield from self.snapshots(0)
+            # With hardly more rows than coefficients, a light ridge would fit the noise.
+            short = (yield Total(np.array([float(snapshots.rows_per_regressor(pin(UNTUNED)) < 1.5)])))[0]
+            return [pin(UNTUNED, ridge=1e-2) if short else pin(UNTUNED)]
+        error = (yield from self.snapshots(plain.lift_level)).one_step_error(plain)
+        if not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
+            return [plain]
+
+        yield from self._choose_blocks()
+        start = Settings(delays=1)
+        first = [pin(start, ridge=ridge, lift_ridge=max(ridge, 1e-6)) for ridge in (1e-10, 1e-6, 1e-4, 1e-2)]
+        yield from self._try(first + [pin(start, ridge=1e-4, hidden_ridge=hidden) for hidden in (1e-2, 1.0)])
+        if self._scores[first[0]] > self._scores[self._best()] + WORTH_WIDENING:
+            # The closest fit may have lost only to an instability that a wider overlap cures.
+            yield from self._widen(first[0])
+        best = self._best()
+        yield from self._try([pin(best, delays=0), pin(best, delays=4), pin(best, noise_factor=10.0)])
+        best = self._best()
+        for level in range(1, LIFT_LEVELS):
+            yield from self._try(pin(best, lift_level=level, lift_ridge=r) for r in (1e-6, 1e-4, 1e-2))
+        keys = list(GRIDS)
+        for _ in range(REFINEMENTS):
+            best = self._best()
+            nearby = {key: self.space.along(best, key) for key in keys}
+            yield from self._try(candidate for candidates in nearby.values() for candidate in candidates)
+            # Only the directions that helped are followed further.
+            keys = [
+                key for key in keys if any(self._scores[c] < self._scores[best] - 0.02 for c in nearby[key])
+            ]
+        gain = np.inf if self.overlap == 1 else 0.0
+        # Each hop gains much less than the one before, so a modest gain ends the widening.
+        while gain > 3 * WORTH_WIDENING:
+            gain = yield from self._widen(self._best())
+        return sorted(self._scores, key=self._cost)
+
+    def close_seconds(self) -> list[Settings]:
+        """Up to two candidates that have the best one's lifts and nearly its score.
+
+        The very next are as a rule its twins, with other delays or a ridge too small to matter.
+        """
+        if not self._scores:
+            return []
+        best, distinct = self._best(), dict[tuple[float, ...], Settings]()
+        for other in sorted(self._scores, key=self._cost):
+            if (
+                other.lift_level == best.lift_level
+                and self._cost(other) < self._cost(best) + 3 * WORTH_WIDENING
+            ):
+                distinct.setdefault((other.lift_ridge, other.hidden_ridge, other.noise_factor), other)
+        return list(distinct.values())[1:3]
+
+    def can_widen(self, overlap: int) -> Program[bool]:
+        spec, name = self.record.spec, self.record.name
+        grows = spec.region(name, overlap + 1) != spec.region(name, overlap)
+        return bool((yield Total(np.array([float(grows)])))[0])
+
+    def _choose_blocks(self) -> Program[None]:
+        """Score on every other block where an agent's region is large and the history long."""
+        spec = self.record.spec
+        states = sum(len(spec.subsystems[j].states) for j in spec.region(self.record.name, 1))
+        if (yield Total(np.array([float(states**2 * self.record.folds.replayed.size > HEAVY)])))[0]:
+            self._blocks = self._blocks[::2]
+
+    def _widen(self, settings: Settings) -> Program[float]:
+        """Take one more hop if these settings then clearly beat the best so far. Returns by how much."""
+        free = self.record.spec.estimator.overlap is None and self.overlap < WIDEST
+        if not (free and (yield from self.can_widen(self.overlap))):
+            return 0.0
+        snapshots = yield from self.snapshots(settings.lift_level)
+        (wider,) = yield from score(snapshots, [settings], self.overlap + 1, self._blocks)
+        gain = self._scores[self._best()] - float(wider)
+        if gain > WORTH_WIDENING:
+            self.overlap, self._scores[settings] = self.overlap + 1, float(wider)
+        return gain
+
+    def _try(self, candidates: Iterable[Settings]) -> Program[None]:
+        """Score those that are new. They share a lift level."""
+        yield Progress("tuning", 0.05 + 0.65 * self._passes / (LIFT_LEVELS + 1 + REFINEMENTS))
+        self._passes += 1
+        new = [c for c in dict.fromkeys(candidates) if c not in self._scores]
+        if new:
+            snapshots = yield from self.snapshots(new[0].lift_level)
+            scores = yield from score(snapshots, new, max(self.overlap, 1), self._blocks)
+            self._scores.update(zip(new, np.nan_to_num(scores, nan=np.inf).tolist(), strict=True))
+
+    def _cost(self, settings: Settings) -> float:
+        return self._scores[settings] + settings.complexity
+
+    def _best(self) -> Settings:
+        return min(self._scores, key=self._cost)

@@ -1,0 +1,1 @@
+"""Running a model on held-out blocks, for its bands, its screening limits and its errors."""

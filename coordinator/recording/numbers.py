@@ -1,0 +1,19 @@
+"""Numbers as the cells of a CSV file."""
+
+import numpy as np
+import orjson
+
+from ...protocol.arrays import Floats
+
+
+def csv_rows(values: Floats) -> list[str]:
+    """Each row's cells, with the fewest digits that read back exactly. NaN is blank.
+
+    >>> csv_rows(np.array([[0.1, np.nan], [-2.0, np.inf]]))
+    ['0.1,', '-2.0,inf']
+    """
+    if np.isinf(values).any():
+        return [",".join(map(repr, row)).replace("nan", "") for row in values.tolist()]
+    # Ten times faster than repr, which would be most of the coordinator's work.
+    text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY)
+    return text[2:-2].replace(b"null", b"").decode().split("],[")

@@ -1,0 +1,102 @@
+"""What the user is told about a run: when it ends, and when they ask how it is going."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...protocol.errors import RunError
+from ...protocol.model.plan import Assignment
+from .run_folder import REPORT
+
+
+@dataclass(frozen=True)
+class Outcome:
+    complete: bool
+    folder: Path
+    rows: int = 0
+    estimates: Path | None = None
+    summary: Mapping[str, Any] | None = None
+
+    def describe(self, plan: Sequence[Assignment]) -> str:
+        """The closing table of accuracy and latency."""
+        wrote = f"{self.rows:,} row{'s' * (self.rows != 1)} in {self.estimates}"
+        if self.summary is None:
+            return f"Stopped early. The earlier result stands; this run left {wrote}."
+        summary = self.summary
+        lines = [_agent_table(summary, plan), ""]
+        if "rmse_scaled" in summary:
+            scores = [f"Scaled RMSE {summary['rmse_scaled']:.3g}"]
+            if "rmse_scaled_hidden" in summary:
+                scores.append(f"hidden states {summary['rmse_scaled_hidden']:.3g}")
+            if "coverage_95" in summary:
+                scores.append(f"{summary['coverage_95']:.0%} of true values inside the 95% band")
+            lines.append("; ".join(scores) + ".")
+        for title, key in (("Flags", "flags"), ("Dropped messages", "drops")):
+            if summary.get(key):
+                lines.append(f"{title}: {_commonest(summary[key])}.")
+        if summary["drops"].get("queue_full"):
+            lines.append(
+                "Agents fell behind and skipped samples. If no fault explains it, lengthen --period."
+            )
+        if summary.get("plant", {}).get("drops", {}).get("backlog_full"):
+            lines.append(
+                "ROWS ARE MISSING: the coordinator was away, or too slow, for longer than the backlog lasts."
+            )
+        lines.append(
+            f"{'Wrote' if self.complete else 'Stopped, with'} {wrote}. Report: {self.folder / REPORT}"
+        )
+        return "\n".join(lines)
+
+    def check(self) -> None:
+        """Raise if an estimate diverged."""
+        flags = self.summary["flags"] if self.summary else {}
+        diverged = {flag.partition(":")[2]: n for flag, n in flags.items() if flag.startswith("diverged:")}
+        if diverged:
+            raise RunError(
+                f"THE ESTIMATE DIVERGED, by subsystem and rows: {_commonest(diverged)}. Those cells of "
+                f"{self.estimates} are blank and flagged. Try the overlap method with a larger --overlap, or "
+                "identify again from data that covers this operating range."
+            )
+
+
+def describe_status(status: Mapping[str, Any]) -> str:
+    rows = []
+    for name, member in {**status["agents"], "(plant)": status.get("plant")}.items():
+        if member:
+            counts = [member.get(key) for key in ("lag", "missed_deadlines", "restarts")]
+            drops = sum(member.get("drops", {}).values())
+            rows.append([name, member["state"], member["pid"], *_step_times(member), *counts, drops])
+    header = ["agent", "state", "pid", "p50 µs", "p99 µs", "max µs", "lag", "missed", "restarts", "drops"]
+    written = f"; rows written: {status['samples']:,}" if "samples" in status else ""
+    return f"Run {status['run']}: {status['state']}{written}.\n\n{text_table(header, rows)}"
+
+
+def _agent_table(summary: Mapping[str, Any], plan: Sequence[Assignment]) -> str:
+    scores, rows = summary.get("states", {}), []
+    counts = {"constrained": "constrained_steps"}
+    if not summary["lockstep"]:
+        counts |= {"missed": "missed_deadlines", "degraded": "degraded_samples", "absent": "absent_samples"}
+    for agent in plan:
+        facts = summary["agents"][agent.name]
+        squares = [scores[s]["rmse_scaled"] ** 2 for s in agent.states if "rmse_scaled" in scores.get(s, {})]
+        rmse = f"{(sum(squares) / len(squares)) ** 0.5:.3g}" if squares else None
+        rows.append([agent.name, facts["pid"], rmse, *_step_times(facts), *map(facts.get, counts.values())])
+    return text_table(["agent", "pid", "scaled RMSE", "p50 µs", "p99 µs", "max µs", *counts], rows)
+
+
+def _step_times(agent: Mapping[str, Any]) -> list[str | None]:
+    times = agent.get("step_us")
+    return [f"{times[key]:,.0f}" if times else None for key in ("p50", "p99", "max")]
+
+
+def _commonest(counts: Mapping[str, int]) -> str:
+    shown = ", ".join(f"{name} ({count:,})" for name, count in Counter(counts).most_common(8))
+    return shown + (f" and {len(counts) - 8} more" if len(counts) > 8 else "")
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    cells = [["-" if cell is None else str(cell) for cell in row] for row in (header, *rows)]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in cells)

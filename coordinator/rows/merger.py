@@ -1,0 +1,169 @@
+"""The plant's ticks and the agents' results, joined into rows. No I/O.
+
+Rows come out in order, once each. A row needs its tick, and from each agent a result or a later one.
+In lockstep that is all. In a paced run an agent is given up on, for that row:
+- `GRACE_SECONDS` after its deadline, if nothing suggests that it has the sample;
+- `HOLD_SECONDS` after it, if the agent says that it has the sample, or if its neighbours have heard from it,
+  which means that only its link to the coordinator is down. The same goes while the plant is silent too,
+  since the outage may then be the coordinator's own.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ...protocol.model.plan import Assignment
+from ...protocol.wire.messages import NONE, PLANT, Heartbeat, Orders, Result, Tick, agent_role
+
+GRACE_SECONDS = 2.0
+HOLD_SECONDS = 30.0
+REJOIN_SECONDS = 6.0
+"""After an outage of the coordinator's, the time that members have to find it again."""
+
+_PLANT_SILENCE = 1.5
+"""The plant speaks every second, so after this long the outage may be the coordinator's own."""
+_WINDOW = 512
+_QUEUED_IN_ALL = 2**18
+
+
+class Row(NamedTuple):
+    tick: Tick
+    results: Sequence[Result | None]
+    """One for each agent of the plan. None where it is absent."""
+
+
+class _Feed:
+    def __init__(self, received: int) -> None:
+        self.received = received
+        self.taken = NONE
+        self.heard = -math.inf
+
+
+class _AgentFeed(_Feed):
+    def __init__(self, assignment: Assignment, received: int) -> None:
+        super().__init__(received)
+        self.name, self.size = assignment.name, 2 * len(assignment.states)
+        self.queue: deque[Result] = deque()
+        self.listeners: list[_AgentFeed] = []
+
+
+class Merger:
+    def __init__(
+        self,
+        plan: Sequence[Assignment],
+        tick_shape: tuple[int, int],
+        deadline: float,
+        drops: dict[str, int],
+        merged: int = NONE,
+    ) -> None:
+        """`tick_shape` counts the online and the truth columns. `deadline` is 0 in lockstep."""
+        self.merged = merged
+        """The last row that has come out."""
+        self._tick_shape, self._deadline, self._drops = tick_shape, deadline or math.inf, drops
+        self._plant = _Feed(merged)
+        self._ticks: deque[tuple[Tick, float]] = deque()
+        self._agents = {agent_role(agent.name): _AgentFeed(agent, merged) for agent in plan}
+        for agent in plan:
+            for peer in agent.peers:
+                self._agents[agent_role(peer)].listeners.append(self._agents[agent_role(agent.name)])
+        self._capacity = max(2 * _WINDOW, min(16 * _WINDOW, _QUEUED_IN_ALL // len(plan)))
+        self._rejoining_until = -math.inf
+
+    @property
+    def latest(self) -> int:
+        """The last tick that has arrived."""
+        return self._plant.received
+
+    def drained(self, last: int) -> bool:
+        """Every row up to `last` has come out, or never will."""
+        return self._plant.received >= last and not self._ticks
+
+    def lag(self, role: str) -> int:
+        return max(self.latest - self._agents[role].received, 0)
+
+    def take_tick(self, tick: Tick, now: float) -> None:
+        if (len(tick.online), len(tick.truth)) != self._tick_shape:
+            self._drops["malformed"] += 1
+        elif self._in_order(self._plant, tick, now):
+            self._ticks.append((tick, now))
+
+    def take_result(self, role: str, result: Result, now: float) -> None:
+        feed = self._agents[role]
+        if len(result.values) != feed.size:
+            self._drops["malformed"] += 1
+        elif self._in_order(feed, result, now):
+            feed.queue.append(result)
+
+    def acknowledge(self, role: str, orders: Orders, heartbeat: Heartbeat | None, now: float) -> Orders:
+        feed, queued = (
+            (self._plant, self._ticks) if role == PLANT else (agent := self._agents[role], agent.queue)
+        )
+        resend = NONE
+        if heartbeat:
+            self._hear(feed, now)
+            feed.taken = heartbeat.number
+            feed.received = max(feed.received, heartbeat.floor)
+            if heartbeat.sent > max(feed.received, self.merged):
+                resend = heartbeat.attempt
+        room = max(0, min(_WINDOW, self._capacity - len(queued)))
+        return orders._replace(received=max(feed.received, self.merged), room=room, resend=resend)
+
+    def rows(self, now: float) -> Iterator[Row]:
+        feeds = self._agents.values()
+        while self._ticks:
+            tick, arrival = self._ticks[0]
+            number = tick.number
+            for feed in feeds:
+                if feed.received < number and self._worth_waiting(feed, number, now - arrival, now):
+                    return
+            self._ticks.popleft()
+            self.merged = number
+            yield Row(tick, [self._pop(feed, number) for feed in feeds])
+
+    def _hear(self, feed: _Feed, now: float) -> None:
+        if feed is self._plant and now - feed.heard > _PLANT_SILENCE:
+            self._rejoining_until = now + REJOIN_SECONDS
+        feed.heard = now
+
+    def _in_order(self, feed: _Feed, message: Tick | Result, now: float) -> bool:
+        self._hear(feed, now)
+        if message.number == feed.received:
+            self._drops["duplicate"] += 1
+        elif message.number <= self.merged:
+            self._drops["stale"] += 1
+        elif message.number < feed.received or message.previous > max(feed.received, self.merged):
+            self._drops["reordered"] += 1
+        else:
+            feed.received = message.number
+            return True
+        return False
+
+    def _worth_waiting(self, feed: _AgentFeed, number: int, age: float, now: float) -> bool:
+        overdue = age - self._deadline
+        if overdue < GRACE_SECONDS:
+            return True
+        if overdue > HOLD_SECONDS:
+            return False
+        if now - self._plant.heard > _PLANT_SILENCE:
+            return True
+        if now < self._rejoining_until and feed.heard < self._rejoining_until - REJOIN_SECONDS:
+            return True
+        if feed.taken >= number and now - feed.heard < GRACE_SECONDS:
+            return True
+        return any(self._vouches(listener, feed.name, number) for listener in feed.listeners)
+
+    @staticmethod
+    def _vouches(listener: _AgentFeed, name: str, number: int) -> bool:
+        """Whether `listener` is still hearing from `name`."""
+        queue = listener.queue
+        return bool(queue) and queue[-1].number >= number and name not in queue[-1].missed
+
+    def _pop(self, feed: _AgentFeed, number: int) -> Result | None:
+        queue = feed.queue
+        while queue and queue[0].number <= number:
+            result = queue.popleft()
+            if result.number == number:
+                return result
+            self._drops["stale"] += 1
+        return None

@@ -1,0 +1,44 @@
+"""Whatever follows a run as it goes: the progress bar, and any live view or sink."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from tqdm import tqdm
+
+from ...protocol.wire.messages import NONE, Offer
+from .merger import Row
+
+
+class Observer:
+    """Its methods are called from the coordinator's loop, so they must neither block nor raise."""
+
+    def begin(self, offer: Offer, rows: int) -> None:
+        """The run starts or, after `rows` rows, resumes."""
+
+    def row(self, row: Row) -> None:
+        """Each labelled row, in order."""
+
+    def status(self, status: Mapping[str, Any]) -> None:
+        """The content of status.json, whenever that is written."""
+
+    def close(self) -> None:
+        """Called once, even if the run never began."""
+
+
+class ProgressBar(Observer):
+    """Shown on a terminal only."""
+
+    _bar: Any = None
+
+    def begin(self, offer: Offer, rows: int) -> None:
+        total = None if offer.rows == NONE else offer.rows
+        self._bar = tqdm(
+            desc="Estimating", total=total, initial=rows, unit=" samples", disable=None, leave=False
+        )
+
+    def row(self, row: Row) -> None:
+        self._bar.update()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

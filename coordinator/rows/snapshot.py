@@ -1,0 +1,71 @@
+"""One row as those who watch a run see it: every state with its uncertainty and its quality. No I/O."""
+
+import math
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.model.plan import plan_agents
+from ...protocol.model.plant_model import PlantModel
+from .merger import Row
+
+GOOD, UNCERTAIN, BAD = "good", "uncertain", "bad"
+
+
+class Estimate(NamedTuple):
+    value: float | None
+    std: float | None
+    quality: str
+    """Bad without a value, and uncertain where its agent has raised a flag."""
+    flags: tuple[str, ...]
+
+
+class Unpacker:
+    def __init__(self, model: PlantModel) -> None:
+        self.plan = plan_agents(model)
+        self.states = tuple(state for agent in self.plan for state in agent.states)
+
+    def arrays(self, row: Row) -> Floats:
+        """(2, states): the estimates and their standard deviations, NaN where an agent is absent."""
+        return np.hstack(
+            [
+                result.values.reshape(2, -1) if result else np.full((2, len(agent.states)), np.nan)
+                for agent, result in zip(self.plan, row.results, strict=True)
+            ]
+        )
+
+    def flags(self, row: Row) -> dict[str, tuple[str, ...]]:
+        """By agent."""
+        return {
+            agent.name: tuple(result.flags) if result else (f"absent:{agent.name}",)
+            for agent, result in zip(self.plan, row.results, strict=True)
+        }
+
+    def estimates(self, row: Row) -> dict[str, Estimate]:
+        numbers, flagged, estimates = iter(self.arrays(row).T.tolist()), self.flags(row), {}
+        for agent in self.plan:
+            for state in agent.states:
+                (value, std), flags = map(finite, next(numbers)), flagged[agent.name]
+                quality = BAD if value is None else UNCERTAIN if flags else GOOD
+                estimates[state] = Estimate(value, std, quality, flags)
+        return estimates
+
+
+def finite(number: float) -> float | None:
+    return number if math.isfinite(number) else None
+
+
+def as_json(label: str, estimate: Estimate) -> Mapping[str, Any]:
+    return {"time": label, **estimate._asdict()}
+
+
+def moment_of(label: str) -> datetime:
+    """When a row applies. Only a label with a zone says so; for any other, it is now."""
+    try:
+        moment = datetime.fromisoformat(label)
+    except ValueError:
+        return datetime.now(UTC)
+    return moment.astimezone(UTC) if moment.tzinfo else datetime.now(UTC)

@@ -1,0 +1,1 @@
+"""How good a model or a run is: errors, coverage and latency."""

@@ -1,0 +1,87 @@
+"""The commands' --in-process: the same numbers and the same files, from one process."""
+
+import logging
+import os
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from ...coordinator.hub import HOUSEKEEPING_SECONDS, STATUS_FORMAT
+from ...coordinator.identification import StageBar
+from ...coordinator.recording.outcome import Outcome
+from ...coordinator.recording.recorder import Recorder
+from ...coordinator.recording.run_folder import RunFolder, check_run_destination, write_status
+from ...coordinator.rows.merger import Row
+from ...coordinator.rows.observer import ProgressBar
+from ...protocol.errors import KoopmeshError
+from ...protocol.model.model_file import check_model_destination, save_model
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.spec.spec_file import load_spec
+from ...protocol.usage import process_usage
+from ...protocol.wire.messages import NONE, Result, Tick
+from ..wiring.sources import open_files, read_history_files
+from .in_process import Mesh, identify_in_process
+from .signals import StopRequest
+
+log = logging.getLogger(__name__)
+
+
+def identify_here(spec_file: Path, data: Sequence[Path], out: Path) -> PlantModel:
+    spec = load_spec(spec_file)
+    check_model_destination(out)
+    table = read_history_files(spec, data)
+    for note in table.notes:
+        log.info("%s", note)
+    first = next(iter(spec.subsystems))
+    with closing(StageBar()) as bar:
+        model = identify_in_process(
+            spec, table, lambda name, step: bar.show(step.stage, step.fraction) if name == first else None
+        )
+    save_model(model, out)
+    return model
+
+
+def estimate_here(model: PlantModel, data: Sequence[Path], out: Path) -> tuple[Outcome, StopRequest]:
+    check_run_destination(out)
+    source, mesh, online = open_files(model, data), Mesh(model), len(model.spec.online)
+    for note in source.notes:
+        log.info("%s", note)
+    stop, began, due, run = StopRequest(), time.monotonic(), 0.0, os.urandom(8).hex()
+    with closing(RunFolder(out, paced=False)) as folder, closing(ProgressBar()) as bar:
+        recorder = Recorder(folder, model, mesh.plan, source.offer())
+
+        def commit(state: str) -> None:
+            recorder.commit()
+            agents = {
+                n: {"pid": os.getpid(), "state": state, **t.describe()} for n, t in recorder.tallies.items()
+            }
+            status = {"format": STATUS_FORMAT, "run": run, "state": state, "samples": recorder.rows}
+            write_status(out, {**status, "agents": agents, "updated": time.time()})
+
+        bar.begin(source.offer(), 0)
+        try:
+            for sample in source.samples(0):
+                if stop():
+                    break
+                number, label, values, _ = sample
+                estimates = mesh.step(sample._replace(values=values[:online]))
+                results = [
+                    Result(number, NONE, *e, ns) for e, ns in zip(estimates, mesh.step_ns, strict=True)
+                ]
+                row = Row(Tick(number, NONE, label or "", values[:online], values[online:]), results)
+                recorder.add(row)
+                if label:
+                    bar.row(row)
+                if recorder.brimming or time.monotonic() > due:
+                    commit("running")
+                    due = time.monotonic() + 2 * HOUSEKEEPING_SECONDS
+        except KoopmeshError:
+            commit("failed")
+            raise
+        complete = recorder.rows == source.rows
+        agents = {name: {"pid": os.getpid(), **process_usage()} for name in recorder.tallies}
+        facts = {"period": 0.0, "wall_s": round(time.monotonic() - began, 3), "drops": {}, "agents": agents}
+        summary = recorder.conclude(complete, facts)
+        commit("finished" if complete else "stopped")
+        return Outcome(complete, out, recorder.rows, folder.estimates, summary), stop

@@ -1,0 +1,116 @@
+"""How long a model's steps take, and how fast its processes can be sampled."""
+
+import json
+import math
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...coordinator.recording.run_folder import SUMMARY
+from ...protocol.arrays import Floats
+from ...protocol.errors import RunError
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.table import Sample
+from ..wiring.synthetic_readings import REHEARSAL
+from .in_process import Mesh
+
+MISSING_SHARE = 0.05
+SLOWEST_RATE = 0.5
+_REFINEMENTS = 2
+_LEAST_SAMPLES = 10
+_FAULTS = ("missed_deadlines", "degraded_samples", "absent_samples", "restarts")
+
+
+def step_times(model: PlantModel, online: Floats) -> Floats:
+    """(samples, agents): microseconds for each whole step, from a cold start, in this process."""
+    mesh, spent = Mesh(model), []
+    for number, values in enumerate(online):
+        mesh.step(Sample(number, "", values))
+        spent.append(mesh.step_ns)
+    return np.array(spent, dtype=np.float64) / 1000
+
+
+def with_dropouts(model: PlantModel, online: Floats) -> Floats:
+    """Readings go missing at random, which is the worst case: a regular pattern's gains are cached."""
+    sensors = np.isin(model.spec.online, model.spec.sensors)
+    return np.where(sensors & (np.random.default_rng(0).random(online.shape) < MISSING_SHARE), np.nan, online)
+
+
+def percentiles(times: Floats) -> dict[str, float]:
+    found = np.percentile(times, [50, 99, 100]).round(1).tolist()
+    return dict(zip(("p50", "p99", "max"), found, strict=True))
+
+
+class Trial(NamedTuple):
+    """One paced run in real processes."""
+
+    rate: float
+    """Samples a second."""
+    deadline: float
+    samples: int
+    fault: str
+    """Why the rate was not held. Empty if it was."""
+
+
+def rehearse(model: Path, flags: Sequence[str]) -> dict[str, Any]:
+    """The summary of `koopmesh run` on the model's own readings."""
+    with TemporaryDirectory(prefix="koopmesh-bench-") as folder:
+        command = [sys.executable, "-P", "-m", __package__, "run", f"--source={REHEARSAL}", f"--out={folder}"]
+        with subprocess.Popen(
+            [*command, *flags, "--", str(model)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        ) as run:
+            try:
+                errors = run.communicate()[1]
+            finally:
+                run.terminate()
+                run.wait()
+        # A run that diverges, as it may when it is driven too hard, still has its summary.
+        if not Path(folder, SUMMARY).exists():
+            raise RunError(f"A timed run failed. {errors.strip()}")
+        summary: dict[str, Any] = json.loads(Path(folder, SUMMARY).read_text(encoding="utf-8"))
+        return summary
+
+
+def lockstep_rate(model: Path, flags: Sequence[str], samples: int) -> float:
+    summary = rehearse(model, [*flags, "--lockstep", f"--samples={samples}"])
+    return float(summary["samples"] / max(summary["wall_s"], 1e-3))
+
+
+def try_rate(model: Path, flags: Sequence[str], rate: float, deadline: float | None, seconds: float) -> Trial:
+    """Without a `deadline`, each sample has one period."""
+    samples, deadline = max(round(rate * seconds), _LEAST_SAMPLES), deadline or 1 / rate
+    pace = [f"--period={1 / rate}", f"--deadline={deadline}", f"--samples={samples}"]
+    summary = rehearse(model, [*flags, *pace])
+    counts = {key: sum(agent.get(key, 0) for agent in summary["agents"].values()) for key in _FAULTS}
+    fault = next((f"{n:,} {key.replace('_', ' ')}" for key, n in counts.items() if n), "")
+    # A plant process that cannot keep up slows the run down, and then nobody is late.
+    if not fault and (summary["samples"] < samples or summary["wall_s"] > 1.05 * samples / rate + 0.05):
+        fault = "it fell behind"
+    return Trial(rate, deadline, samples, fault)
+
+
+def highest_rate(attempt: Callable[[float], Trial], ceiling: float) -> Trial | None:
+    """Come down from `ceiling` until a rate is held, and then close in on the lowest that was not."""
+    failed, rate = ceiling, _rounded(0.7 * ceiling)
+    while (best := attempt(rate)).fault:
+        failed, rate = rate, _rounded(rate / 3)
+        if rate < SLOWEST_RATE:
+            return None
+    for _ in range(_REFINEMENTS):
+        rate = _rounded(math.sqrt(best.rate * failed))
+        if rate < 1.1 * best.rate:
+            break
+        if (trial := attempt(rate)).fault:
+            failed = rate
+        else:
+            best = trial
+    return best
+
+
+def _rounded(rate: float) -> float:
+    return float(f"{rate:.2g}")

@@ -1,0 +1,106 @@
+"""From --http, --serve-opcua, --publish and --record to the observers of a run."""
+
+import socket
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...coordinator.rows.observer import Observer
+from ...protocol.errors import InputError
+from ...protocol.external.endpoint import Endpoint, listening_address
+from ...protocol.extras import require
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.spec.plant_spec import PlantSpec
+from .options import OutputOptions
+
+if TYPE_CHECKING:
+    from ...coordinator.sinks.mqtt import MqttSink
+    from ...coordinator.sinks.opcua import NodeWriter
+
+_RUN_FILES = ("estimates.", "summary.", "report.", "status.")
+
+
+def open_outputs(
+    model: PlantModel,
+    outputs: OutputOptions,
+    out: Path,
+    strict: bool,
+    readers: Sequence[PlantSpec] = (),
+    source: str | None = None,
+) -> list[Observer]:
+    """`strict` raises if a server refuses the first attempt. One that is away is always tried again.
+
+    Nothing is published where the model's mapping reads, or that of one of `readers`. `source` is the URL
+    that the plant reads from, if that is known.
+    """
+    observers: list[Observer] = []
+    with ExitStack() as on_failure:
+
+        def add(observer: Observer) -> None:
+            observers.append(observer)
+            on_failure.callback(observer.close)
+
+        if outputs.record:
+            from ...coordinator.sinks.readings import ReadingsFile
+
+            record = outputs.record.resolve()
+            if record.parent == out.resolve() and record.name.startswith(_RUN_FILES):
+                raise InputError(
+                    f"--record {outputs.record}: the run writes that itself. Choose another name."
+                )
+            add(ReadingsFile(model, outputs.record))
+        for url in outputs.publish:
+            add(sink := _publisher(model, url, readers, source))
+            sink.link.watch(strict)
+        if outputs.serve_opcua:
+            require("opcua", "--serve-opcua")
+            from ...coordinator.sinks.opcua import EstimateServer
+            from ...protocol.external.opcua_server import ServerSettings
+
+            add(EstimateServer(model, ServerSettings(listening_address(outputs.serve_opcua))))
+        if outputs.http:
+            require("dashboard", "--http")
+            from ...coordinator.dashboard.board import Board
+            from ...coordinator.dashboard.metrics import Metrics
+            from ...coordinator.dashboard.server import WebServer
+
+            add(board := Board(model))
+            add(metrics := Metrics(model, board))
+            add(WebServer(listening_address(outputs.http), board, metrics))
+        on_failure.pop_all()
+    return observers
+
+
+def verify_publishing(model: PlantModel, outputs: OutputOptions, source: str | None) -> None:
+    """Connect once, so that a mistyped address is an error now and not a warning for ever."""
+    for url in outputs.publish:
+        with closing(_publisher(model, url, (), source)) as sink:
+            sink.link.verify()
+
+
+def check_dashboard(http: str) -> None:
+    """Refuse a dashboard that cannot be served, before the work that leads up to it."""
+    require("dashboard", "--http")
+    from ...coordinator.dashboard.server import access_token, cannot_listen
+
+    address = listening_address(http)
+    access_token(address)
+    try:
+        socket.create_server(address, family=socket.AF_INET6 if address.is_ipv6 else socket.AF_INET).close()
+    except OSError as error:
+        raise cannot_listen(address, error) from None
+
+
+def _publisher(
+    model: PlantModel, url: str, readers: Sequence[PlantSpec], source: str | None
+) -> "MqttSink | NodeWriter":
+    endpoint = Endpoint.parse(url, "--publish")
+    if endpoint.is_opcua:
+        from ...coordinator.sinks.opcua import NodeWriter
+
+        server = Endpoint.parse(source, "--source") if source else None
+        return NodeWriter(model, endpoint, readers, server if server and server.is_opcua else None)
+    from ...coordinator.sinks.mqtt import MqttSink
+
+    return MqttSink(model, endpoint, readers)

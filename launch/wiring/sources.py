@@ -1,0 +1,152 @@
+"""From the words after --source to samples. A new kind of source gets a branch in `open_source`."""
+
+import atexit
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from ...plant.live import connect_live, live_source
+from ...plant.simulators import SIMULATORS, Simulator, make_simulator
+from ...plant.source import Source, first_rows, known_states, table_source
+from ...protocol.errors import DataError, InputError
+from ...protocol.external.endpoint import Endpoint
+from ...protocol.model.plant_model import PlantModel
+from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.table import Sample, Table
+from ...protocol.wire.messages import Offer
+from .options import PaceOptions, SimulatorOptions, SpecOptions
+from .synthetic_readings import REHEARSAL, rehearsal_source
+
+_SHORTEST_DEADLINE, _LONGEST_DEADLINE = 0.25, 5.0
+
+
+def open_source(
+    model: PlantModel,
+    names: Sequence[str],
+    simulator: SimulatorOptions,
+    pace: PaceOptions,
+    strict: bool = True,
+) -> Source:
+    """`strict` raises if a live source refuses the first attempt. One that is away is always tried again."""
+    if len(names) == 1 and names[0] in SIMULATORS:
+        return _simulated(model, names[0], open_simulator(names[0], simulator), pace)
+    if names[0] == REHEARSAL:
+        return rehearsal_source(model, pace.samples)
+    endpoint = _endpoint(names)
+    if simulator.flags():
+        option = simulator.flags()[0].partition("=")[0]
+        raise InputError(f"{option} applies to a simulator ({', '.join(SIMULATORS)}), not to {names[0]}.")
+    if endpoint is None:
+        return open_files(model, [Path(name) for name in names], pace.samples)
+    feed, link = connect_live(model.spec, endpoint, _live_period(model, pace))
+    link.watch(strict)
+    atexit.register(link.close)
+    source = live_source(model.spec, feed, pace.samples)
+    if model.period and not math.isclose(feed.period, model.period, rel_tol=1e-3):
+        note = (
+            f"{endpoint} is sampled every {feed.period:g} s, and the model steps by {model.period:g} s. "
+            "The estimates are right only if this is a simulator that runs at that pace."
+        )
+        return replace(source, notes=(note,))
+    return source
+
+
+def verify_source(model: PlantModel, names: Sequence[str], pace: PaceOptions, settings: SpecOptions) -> None:
+    """Connect to a live source once, so that a mistake is an error now and not a warning for ever."""
+    endpoint = _endpoint(names)
+    if settings.data and (endpoint or names[0] in SIMULATORS):
+        raise InputError(f"--data says how to read a file, and {endpoint or names[0]} is none. Leave it out.")
+    if endpoint:
+        with closing(connect_live(model.spec, endpoint, _live_period(model, pace))[1]) as link:
+            link.verify()
+
+
+def open_files(model: PlantModel, paths: Sequence[Path], rows: int | None = None) -> Source:
+    spec = model.spec
+    table = _read(spec, paths, spec.online, spec.states, model.period)
+    if not len(table):
+        raise DataError(f"{table.source}: there are no rows to estimate. Check the export.")
+    return table_source(spec, table, rows)
+
+
+def open_simulator(name: str, options: SimulatorOptions) -> Simulator:
+    return make_simulator(name, **{**vars(options), "seed": options.seed or 0})
+
+
+def read_training_data(spec: PlantSpec, paths: Sequence[Path]) -> Table:
+    from ...agents.identification import prepare_history
+
+    return prepare_history(spec, read_history_files(spec, paths))
+
+
+def read_history_files(spec: PlantSpec, paths: Sequence[Path]) -> Table:
+    return _read(spec, paths, spec.columns, (), spec.sample_period)
+
+
+def make_offer(model: PlantModel, source: Source, pace: PaceOptions) -> Offer:
+    if not pace.paced:
+        return source.offer()
+    period = (
+        source.period if source.live and source.period else _wall_period(source.period or model.period, pace)
+    )
+    # The floor keeps a busy machine's hiccups from counting as faults when the period is very short.
+    return source.offer(period, pace.deadline or min(max(period / 2, _SHORTEST_DEADLINE), _LONGEST_DEADLINE))
+
+
+def _wall_period(own: float | None, pace: PaceOptions) -> float:
+    period = pace.period or (own or 0) / (pace.speed or 1)
+    if not 0 < period < math.inf:
+        raise InputError(
+            "Neither the source nor the model has a sampling period. Give --period, or --lockstep for a file."
+        )
+    return period
+
+
+def _live_period(model: PlantModel, pace: PaceOptions) -> float:
+    if not pace.paced:
+        raise InputError(
+            "A live plant does not wait, so it cannot run in lockstep. Give it a --period, or none."
+        )
+    return _wall_period(model.period, pace)
+
+
+def _endpoint(names: Sequence[str]) -> Endpoint | None:
+    if not any("://" in name for name in names):
+        return None
+    if len(names) > 1:
+        raise InputError("A run reads from one server or broker. Give --source once.")
+    return Endpoint.parse(names[0], "--source")
+
+
+def _read(
+    spec: PlantSpec,
+    paths: Sequence[Path],
+    columns: Sequence[str],
+    optional: Sequence[str],
+    period: float | None,
+) -> Table:
+    from ...plant.history import read_history  # A simulator's process has no use for pandas.
+
+    inputs = {name for subsystem in spec.subsystems.values() for name in subsystem.inputs}
+    required = set(columns)
+    optional = [name for name in optional if name not in required]
+    return read_history(paths, columns, optional=optional, options=spec.data, period=period, inputs=inputs)
+
+
+def _simulated(model: PlantModel, name: str, simulator: Simulator, pace: PaceOptions) -> Source:
+    if model.period and not math.isclose(model.period, simulator.period, rel_tol=1e-3):
+        raise DataError(
+            f"The model takes a sample every {model.period:g} s, and {name} gives one every "
+            f"{simulator.period:g} s. Use a model that was identified from `koopmesh simulate {name}`."
+        )
+    truth = known_states(model.spec, simulator.columns)
+    rows = pace.samples or (None if pace.paced else simulator.test_samples)
+
+    def samples(start: int) -> Iterator[Sample]:
+        return first_rows(simulator.stream(model.spec.online + truth), rows)
+
+    # This checks the columns, and simulates the history up to the first sample, before anyone is waiting.
+    samples(0)
+    return Source(samples, truth, period=simulator.period, rows=rows)

@@ -1,0 +1,1 @@
+"""Several files' readings on one sampling grid."""

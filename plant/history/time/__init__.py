@@ -1,0 +1,1 @@
+"""Time columns as stamps, and readings in time order."""

@@ -1,0 +1,208 @@
+"""A model as a folder: manifest.json, and one .npz a subsystem."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..errors import ModelError, RunError
+from ..files import replace_file
+from ..spec.plant_spec import PlantSpec
+from ..spec.spec_file import parse_spec
+from .plant_model import PlantModel, SubsystemModel
+from .subsystem_file import decode_subsystem, encode_subsystem
+
+__all__ = [
+    "build_model",
+    "check_model_destination",
+    "decode_subsystem",
+    "encode_subsystem",
+    "load_model",
+    "save_model",
+]
+
+FORMAT = "koopmesh-model"
+FORMAT_VERSION = 2
+"""Each version only adds keys, whose defaults make an older model estimate as it did."""
+MANIFEST = "manifest.json"
+MAX_MANIFEST_BYTES = 64 * 2**20
+MAX_SUBSYSTEM_BYTES = 2**30
+
+_FILE_NAME = re.compile(r"[\w-]+\.npz", re.ASCII)
+_REMEDY = "Restore it from a copy, or run koopmesh identify again."
+
+
+def build_model(
+    spec: PlantSpec, parts: Mapping[str, SubsystemModel], period: float | None, warnings: tuple[str, ...] = ()
+) -> PlantModel:
+    parts = {name: parts[name] for name in spec.subsystems}
+    first = next(iter(parts.values()))
+    digests = [_digest(encode_subsystem(part)) for part in parts.values()]
+    identity = _identity(spec, period, digests)
+    return PlantModel(spec, parts, period, first.overlap, first.spectral_radius, identity, warnings)
+
+
+def check_model_destination(folder: Path) -> None:
+    """Refuse a place where a model cannot be saved, before the work of identifying one."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise ModelError(f"{nearest}: this is a file, and a model is a folder. Choose another --out.")
+    if not os.access(nearest, os.W_OK):
+        raise ModelError(f"{nearest}: no permission to write here. Choose another --out.")
+    if (folder / MANIFEST).exists() and not _is_ours(folder / MANIFEST):
+        raise ModelError(
+            f"{folder / MANIFEST}: this is not a koopmesh model's, and saving would replace it. "
+            "Remove it or choose another --out."
+        )
+
+
+def save_model(model: PlantModel, folder: Path) -> None:
+    """Write the model, replacing an earlier one in a single step. Other files in the folder stay.
+
+    A subsystem's file is named after its content, so the earlier model is whole until the manifest changes.
+    """
+    check_model_destination(folder)
+    earlier: set[str] = set()
+    with suppress(ModelError):
+        earlier = {entry["file"] for entry in _read_manifest(folder)["subsystems"].values()}
+    existed, entries = folder.exists(), {}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in model.spec.subsystems:
+            blob = encode_subsystem(model.subsystems[name])
+            digest = _digest(blob)
+            file = f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}-{digest[:12]}.npz"
+            entries[name] = {"file": file, "sha256": digest}
+            replace_file(folder / file, blob, precious=True)
+        manifest = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "period": model.period,
+            "overlap": model.overlap,
+            "spectral_radius": repr(float(model.spectral_radius)),
+            "warnings": model.warnings,
+            "spec": model.spec.document,
+            "subsystems": entries,
+        }
+        text = json.dumps(manifest, indent=1, ensure_ascii=False)
+        replace_file(folder / MANIFEST, text.encode(), precious=True)
+    except BaseException as error:
+        _remove(folder, {entry["file"] for entry in entries.values()} - earlier)
+        if not existed:
+            with suppress(OSError):
+                folder.rmdir()
+        if isinstance(error, OSError):
+            raise RunError(
+                f"{folder}: cannot save the model: {error.strerror}. Any earlier model there is unchanged."
+            ) from None
+        raise
+    _remove(folder, earlier - {entry["file"] for entry in entries.values()})
+
+
+def load_model(folder: Path) -> PlantModel:
+    """Open a model. Each subsystem's file is read, and checked, on first use."""
+    manifest = _read_manifest(folder)
+    try:
+        spec = parse_spec(manifest["spec"], str(folder / MANIFEST))
+        period = None if manifest["period"] is None else float(manifest["period"])
+        overlap, radius = int(manifest["overlap"]), float(manifest["spectral_radius"])
+        digests = [str(manifest["subsystems"][name]["sha256"]) for name in spec.subsystems]
+        warnings = tuple(map(str, manifest.get("warnings", ())))
+        if overlap < 0 or not (period is None or 0 < period < float("inf")):
+            raise ValueError("overlap or period out of range")
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise ModelError(f"{folder / MANIFEST}: the manifest is damaged ({error!r}). {_REMEDY}") from None
+    parts = _Stored(folder, spec, manifest["subsystems"])
+    return PlantModel(spec, parts, period, overlap, radius, _identity(spec, period, digests), warnings)
+
+
+class _Stored(Mapping[str, SubsystemModel]):
+    def __init__(self, folder: Path, spec: PlantSpec, entries: Mapping[str, Mapping[str, str]]) -> None:
+        self._folder, self._spec, self._entries = folder, spec, entries
+        self._read: dict[str, SubsystemModel] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._spec.subsystems)
+
+    def __len__(self) -> int:
+        return len(self._spec.subsystems)
+
+    def __getitem__(self, name: str) -> SubsystemModel:
+        if name not in self._read:
+            entry, subsystem = self._entries[name], self._spec.subsystems[name]
+            path = self._folder / entry["file"]
+            blob = _read(path, MAX_SUBSYSTEM_BYTES)
+            if _digest(blob) != entry["sha256"]:
+                raise ModelError(f"{path}: the model file is damaged (its checksum differs). {_REMEDY}")
+            part = decode_subsystem(blob, str(path))
+            sizes = [len(lift.low) for lift in (part.states, part.inputs, part.sensors)]
+            if (
+                part.name != name
+                or sizes != [len(subsystem.states), len(subsystem.inputs), len(subsystem.sensors)]
+                or set(part.dynamics.transition) != {name, *subsystem.neighbors}
+            ):
+                raise ModelError(f"{path}: it does not fit subsystem {name!r} in {MANIFEST}. {_REMEDY}")
+            self._read[name] = part
+        return self._read[name]
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not path.exists():
+        raise ModelError(
+            f"{folder}: there is no model here (no {MANIFEST}). Give the folder that koopmesh identify wrote."
+        )
+    try:
+        manifest = json.loads(_read(path, MAX_MANIFEST_BYTES))
+        if manifest["format"] != FORMAT:
+            raise ValueError("not a koopmesh model")
+        if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
+            raise ModelError(
+                f"{path}: the model has format version {manifest['format_version']!r}, and this koopmesh "
+                f"reads up to version {FORMAT_VERSION}. Upgrade koopmesh."
+            )
+        if not all(_FILE_NAME.fullmatch(entry["file"]) for entry in manifest["subsystems"].values()):
+            raise ValueError("a subsystem's file lies outside the folder")
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+        raise ModelError(f"{path}: the manifest is damaged ({error!r}). {_REMEDY}") from None
+    return dict(manifest)
+
+
+def _is_ours(manifest: Path) -> bool:
+    """True of a damaged manifest too, so that identifying again can mend it."""
+    try:
+        with manifest.open("rb") as file:
+            start = file.read(200)
+    except OSError:
+        return False
+    return not start or FORMAT.encode() in start
+
+
+def _read(path: Path, limit: int) -> bytes:
+    try:
+        if not path.is_file():
+            raise ModelError(f"{path}: the model file is missing. {_REMEDY}")
+        if path.stat().st_size > limit:
+            raise ModelError(f"{path}: larger than the {limit >> 20} MB that a model file holds. {_REMEDY}")
+        return path.read_bytes()
+    except OSError as error:
+        raise ModelError(f"{path}: cannot read the model file: {error.strerror}. {_REMEDY}") from None
+
+
+def _remove(folder: Path, files: set[str]) -> None:
+    for file in files:
+        with suppress(OSError):
+            (folder / file).unlink()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _identity(spec: PlantSpec, period: float | None, digests: list[str]) -> str:
+    seconds = None if period is None else float(period)
+    return _digest(json.dumps([spec.document, seconds, digests]).encode())[:16]

@@ -1,0 +1,61 @@
+"""Which agents a run has, what each is sent, and whom each listens to."""
+
+from dataclasses import dataclass
+
+from ..spec.plant_spec import PlantSpec
+from .plant_model import PlantModel
+
+DEFAULT_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """One agent's part in a run."""
+
+    name: str
+    subsystems: tuple[str, ...]
+    """The subsystems that it estimates: one, except under the centralized method."""
+    columns: tuple[str, ...]
+    """The sensor and input columns that it is sent, in order. An input may occur twice."""
+    states: tuple[str, ...]
+    peers: tuple[str, ...]
+    """The agents whose payloads it needs in every round. The relation need not be mutual."""
+    rounds: int
+    """Exchanges of payloads a sample."""
+    scope: tuple[str, ...] = ()
+    """The subsystems whose models enter its window problem."""
+
+
+def plan_agents(model: PlantModel) -> tuple[Assignment, ...]:
+    """The agents that estimate with the method in the model's spec."""
+    spec = model.spec
+    if spec.estimator.method == "centralized":
+        names = tuple(spec.subsystems)
+        columns = tuple(column for s in spec.subsystems.values() for column in s.online)
+        return (Assignment("centralized", names, columns, spec.states, (), 1, names),)
+    overlap = model.overlap if spec.estimator.overlap is None else spec.estimator.overlap
+    return tuple(assign(spec, name, overlap) for name in spec.subsystems)
+
+
+def assign(spec: PlantSpec, name: str, overlap: int) -> Assignment:
+    """One subsystem's agent under a distributed method."""
+    settings = spec.estimator
+    if settings.method == "partitioned":
+        # The sensors that its states reach within the window, and every prior that those depend on.
+        scope = spec.upstream(spec.downstream([name], settings.horizon), settings.horizon)
+        heard, rounds = scope, 2
+    elif settings.method == "iterative":
+        # Whoever shares a disturbance with it. One hop more makes its prediction exact too.
+        scope = spec.downstream(spec.upstream([name], settings.horizon + 1), settings.horizon)
+        heard, rounds = scope, 1 + (settings.iterations or DEFAULT_ITERATIONS)
+    else:
+        scope = spec.region(name, overlap)
+        heard, rounds = spec.upstream(scope, 1), 1
+    peers = spec.ordered({*heard, *readout_sources(spec, name)} - {name})
+    subsystem = spec.subsystems[name]
+    return Assignment(name, (name,), subsystem.online, subsystem.states, peers, rounds, scope)
+
+
+def readout_sources(spec: PlantSpec, name: str) -> tuple[str, ...]:
+    """The subsystems whose readings a readout may use: those that an overlap of 1 hears anyway."""
+    return spec.upstream(spec.region(name, 1), 1)

@@ -1,0 +1,51 @@
+"""A member of an identification, which trades arrays with other members."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+
+from ..spec.plant_spec import PlantSpec
+from ..wire.array_transfer import Courier, Parcel
+from ..wire.messages import Chunk, Message, Receipt
+from .member import Member
+from .transport import Transport
+
+
+def spec_id(spec: PlantSpec) -> str:
+    """Stands in for the model's id in messages while there is no model."""
+    return hashlib.sha256(json.dumps(spec.document).encode()).hexdigest()[:16]
+
+
+class Trader(Member):
+    resends = False
+
+    def __init__(self, transport: Transport, role: str, spec: PlantSpec, slot: int = 0) -> None:
+        super().__init__(transport, role, spec_id(spec), slot)
+        self.courier = Courier(self.codec.drops)
+        self._wanted: set[str] = set()
+        # Each exchange waits for its own subscriptions, so there is nothing to wait for beforehand.
+        self.ready = True
+
+    def take(self, sender: str, message: Message, now: float) -> None:
+        if type(message) is Chunk or type(message) is Receipt:
+            self.courier.take(sender, message)
+        else:
+            self.codec.drop("unexpected")
+
+    def begin_exchange(self, parcels: Mapping[str, Parcel]) -> None:
+        if not self._wanted.issuperset(parcels):
+            self._wanted.update(parcels)
+            self.wants = tuple(self._wanted)
+            self.announce()
+        self.number += 1
+        self.courier.begin(self.number, parcels)
+
+    def trade(self) -> bool:
+        """Send what can be sent. True once the exchange is complete."""
+        encoded, body = None, b""
+        for peer, message in self.courier.outgoing(self.publisher.subscribed):
+            if message is not encoded:
+                encoded, body = message, self.codec.encode(message)
+            self.publisher.send(peer, body)
+        self.expecting = self.courier.awaited
+        return self.courier.done

@@ -1,0 +1,249 @@
+"""What the plant and the agents have in common: joining a run, and staying in touch with its coordinator.
+
+`serve` waits for all members of a process at once, hands them what arrives, and lets each do the work that
+has become possible.
+"""
+
+import gc
+import math
+import os
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Sequence
+from time import monotonic
+
+import zmq
+
+from ..errors import RunError
+from ..usage import process_usage
+from ..wire.backlog import Backlog
+from ..wire.codec import Codec
+from ..wire.messages import COORDINATOR, NONE, Heartbeat, Message, Orders, Phase
+from .pub_sub import BURST, REDIAL_SECONDS, Publisher, Subscriber
+from .transport import (
+    NOW,
+    PATIENT_LINK_TIMEOUT,
+    QUICK_LINK_TIMEOUT,
+    READABLE,
+    WRITABLE,
+    Network,
+    Transport,
+    notice_silence,
+)
+
+HEARTBEAT_SECONDS = 1.0
+_ENTRIES_PER_HEARTBEAT = 128
+_PACED_SPRINT = 0.01
+"""Seconds for which a member of a paced run may attend to its peers alone."""
+
+
+class _NewRun(Exception):
+    """The coordinator has begun another run."""
+
+
+class Member(ABC):
+    broadcasts = False
+    """It publishes to everyone who listens, rather than to each by name."""
+    resends = True
+    """All that it tells the coordinator is sent again if lost, so that link may be renewed at any time."""
+    lockstep_sprint = 0.1
+    """As `_PACED_SPRINT`, where there are no deadlines."""
+
+    def __init__(self, transport: Transport, role: str, model: str, slot: int = 0) -> None:
+        self.codec = Codec(role, model, transport.network.run)
+        self.backlog = Backlog()
+        self.publisher = Publisher(transport, self.codec, slot, self.broadcasts)
+        self.subscriber = Subscriber(transport, self.codec, self.take)
+        self.orders: Orders | None = None
+        self.wants: tuple[str, ...] = ()
+        self.number = NONE
+        self.ready = self.finished = self.left = False
+        self.expecting = 0
+        """Its next step needs at least this many messages, which other members are about to send."""
+        self._transport = transport
+        self._incarnation = os.urandom(8).hex()
+        self._opened = False
+        self._sprint = 0.0
+        self._unsent: deque[bytes] = deque()
+        self._blocked = False
+        self._beat_due = 0.0
+        self._since_beat = 0
+        self._answered = self._checked = monotonic()
+        self._cpu_at_start: float | None = None
+        self._control = transport.socket(zmq.DEALER, self._on_control)
+        # Nothing queues up for a coordinator that is away: the backlog decides what it gets on its return.
+        self._control.set(zmq.IMMEDIATE, 1)
+        notice_silence(self._control, QUICK_LINK_TIMEOUT if self.resends else PATIENT_LINK_TIMEOUT)
+        transport.connect(self._control, COORDINATOR, transport.network.coordinator)
+
+    @abstractmethod
+    def take(self, sender: str, message: Message, now: float) -> None:
+        """Handle a message from another member, or one from the coordinator other than its orders."""
+
+    @abstractmethod
+    def work(self, orders: Orders, now: float) -> float:
+        """Do all that can be done. Returns when to be called again, if no message comes before."""
+
+    def introduce(self) -> None:  # noqa: B027
+        """Called with each of the coordinator's orders while it is waiting for the plant."""
+
+    def settle(self) -> None:  # noqa: B027
+        """Called after a spell of work, to add to the backlog what that has put off."""
+
+    def tell(self, message: Message) -> None:
+        """Send a message to the coordinator."""
+        self._unsent.append(self.codec.encode(message))
+
+    def announce(self) -> None:
+        """Send a heartbeat now, since something in it has changed."""
+        self._beat_due = 0.0
+
+    def turn(self, now: float, alone: bool) -> float:
+        """Work, and talk to the coordinator. `alone` says that no other member shares the process."""
+        wake = math.inf
+        if self.orders and self._opened:
+            wake = self.work(self.orders, now)
+            end = now + self._sprint
+            # Waiting on one socket costs a fraction of polling them all, and results leave in batches.
+            flowing = alone
+            while flowing and self.expecting and now < end < wake:
+                flowing = self.subscriber.receive_next(self.expecting, end)
+                wake = self.work(self.orders, now := monotonic())
+            self.settle()
+        if now - self._checked > HEARTBEAT_SECONDS:
+            self._renew_silent_links(now)
+        if not self._blocked:
+            try:
+                self._talk(now)
+                return min(wake, self._beat_due)
+            except zmq.Again:
+                self._blocked = True
+                self._transport.watch(self._control, READABLE | WRITABLE)
+        return wake
+
+    def _talk(self, now: float) -> None:
+        if now >= self._beat_due:
+            self._beat(now)
+        while self._unsent:
+            self._control.send(self._unsent[0], NOW)
+            self._unsent.popleft()
+        while frame := self.backlog.next_frame():
+            self._control.send(frame, NOW)
+            self.backlog.mark_sent()
+            self.publisher.bytes_sent += len(frame)
+            self._since_beat += 1
+            if self._since_beat >= _ENTRIES_PER_HEARTBEAT:
+                self._beat(now)
+        if self._since_beat and self.backlog.waiting:
+            self._beat(now)
+
+    def _beat(self, now: float) -> None:
+        backlog, usage = self.backlog, process_usage()
+        usage["bytes_sent"] = float(self.publisher.bytes_sent)
+        usage["bytes_received"] = float(self.subscriber.bytes_received)
+        if self._cpu_at_start is None and self.ready:
+            self._cpu_at_start = usage["cpu_s"]
+        usage["startup_cpu_s"] = self._cpu_at_start or usage["cpu_s"]
+        heartbeat = Heartbeat(
+            number=self.number,
+            incarnation=self._incarnation,
+            pid=os.getpid(),
+            address=str(self.publisher.address),
+            wants=self.wants,
+            ready=self.ready,
+            finished=self.finished,
+            sent=backlog.sent,
+            floor=backlog.floor,
+            attempt=backlog.attempt,
+            usage=usage,
+            drops={**self.codec.drops, **({"backlog_full": backlog.overflow} if backlog.overflow else {})},
+        )
+        self._control.send(self.codec.encode(heartbeat), NOW)
+        self._beat_due, self._since_beat = now + HEARTBEAT_SECONDS, 0
+
+    def _renew_silent_links(self, now: float) -> None:
+        # After a pause of this process's own, silence says nothing about the others.
+        paused, self._checked = now - self._checked > REDIAL_SECONDS / 2, now
+        if paused:
+            self._answered = now
+            return
+        if now - self._answered > REDIAL_SECONDS and (self.resends or not self.orders):
+            address = self._transport.network.coordinator
+            self._transport.disconnect(self._control, address)
+            self._transport.connect(self._control, COORDINATOR, address)
+            self._answered = now
+        if self.orders and self.orders.period:
+            self.subscriber.redial(now - max(REDIAL_SECONDS, 3 * self.orders.period))
+
+    def _on_control(self, events: int) -> None:
+        if events & WRITABLE:
+            self._blocked = False
+            self._transport.watch(self._control, READABLE)
+            self.announce()
+        now = monotonic()
+        for _ in range(BURST if events & READABLE else 0):
+            try:
+                envelope = self.codec.admit(self._control.recv(NOW))
+            except zmq.Again:
+                return
+            if envelope and isinstance(envelope.message, Orders):
+                self._obey(envelope.run, envelope.message, now)
+            elif envelope:
+                self.take(COORDINATOR, envelope.message, now)
+
+    def _obey(self, run: str, orders: Orders, now: float) -> None:
+        if run != self.codec.run:
+            if self._transport.network.run:
+                self.codec.drop("other_run")
+                return
+            if self.codec.run:
+                raise _NewRun
+            self.codec.run = run
+            self.announce()
+        self.orders, self._answered = orders, now
+        self.backlog.acknowledge(orders)
+        if orders.phase is Phase.FAILED:
+            raise RunError(orders.reason)
+        if orders.phase is Phase.FINISHED:
+            self.finished = self.left = True
+            self._control.set(zmq.LINGER, 1000)
+            self.announce()
+        elif orders.phase is Phase.WAITING:
+            self.introduce()
+        else:
+            if not self._opened:
+                self._opened = True
+                self._sprint = _PACED_SPRINT if orders.period else self.lockstep_sprint
+                self.publisher.open(lossless=not orders.period)
+                self.subscriber.open(lossless=not orders.period, moment=0.4 * self._sprint)
+            self.subscriber.follow(orders.addresses)
+
+
+Builder = Callable[[Transport], Sequence[Member]]
+
+
+def serve(network: Network, build: Builder, pulse: Callable[[], None] = lambda: None) -> None:
+    """Drive a process's members until their run has finished. `pulse` is called about once a second."""
+    while True:
+        with Transport(network) as transport:
+            try:
+                return _drive(transport, build(transport), pulse)
+            except _NewRun:
+                gc.unfreeze()
+
+
+def _drive(transport: Transport, members: Sequence[Member], pulse: Callable[[], None]) -> None:
+    # A full collection would walk every loaded module, and hold up a sample for tens of milliseconds.
+    gc.freeze()
+    pulse_due = 0.0
+    while True:
+        wake = pulse_due
+        for member in members:
+            wake = min(wake, member.turn(monotonic(), len(members) == 1))
+        if members[0].left and all(member.left for member in members):
+            return
+        now = monotonic()
+        if now >= pulse_due:
+            pulse()
+            pulse_due = now + HEARTBEAT_SECONDS
+        transport.wait(wake - now)

@@ -1,0 +1,235 @@
+"""Everything that the processes say to each other. `codec` packs it; docs/protocol.md gives the rules.
+
+The order of `KINDS` and of each message's fields is the wire format. Changing either changes `VERSION`.
+"""
+
+from enum import StrEnum
+from typing import NamedTuple, get_args
+
+from ..arrays import Floats
+
+VERSION = 2
+
+PLANT = "plant"
+COORDINATOR = "coordinator"
+OBSERVER = "status"
+
+NONE = -1
+"""Stands where a sample number is due and there is none yet."""
+
+
+def agent_role(name: str) -> str:
+    """An agent's name on the wire, which a subsystem called "plant" cannot confuse."""
+    return f"agent {name}"
+
+
+class Phase(StrEnum):
+    WAITING = "waiting"
+    """For the plant to say what it will send."""
+    LINKING = "linking"
+    """For every subscription to take effect."""
+    RUNNING = "running"
+    FINISHED = "finished"
+    FAILED = "failed"
+
+
+# Between the coordinator and a member, which is the plant or an agent.
+
+
+class Heartbeat(NamedTuple):
+    """A member's whole state, so that losing one does no harm."""
+
+    number: int
+    """The latest sample that it has taken in; in identification, its latest exchange."""
+    incarnation: str
+    """Differs after a restart."""
+    pid: int
+    address: str
+    """Where it publishes."""
+    wants: tuple[str, ...]
+    """The members whose addresses it needs."""
+    ready: bool
+    finished: bool
+    """It will send nothing more."""
+    sent: int
+    """The last tick or result that it sent before this."""
+    floor: int
+    """It has nothing left to send up to this number."""
+    attempt: int
+    """How often it has gone back to resend."""
+    usage: dict[str, float]
+    drops: dict[str, int]
+
+
+class Orders(NamedTuple):
+    """The coordinator's answer to a heartbeat. It is also sent unasked when something in it changes."""
+
+    received: int
+    """The member's ticks or results have arrived up to this number."""
+    room: int
+    """How many more it may send."""
+    written: int
+    """Rows up to this number are safe, so it may forget them."""
+    resend: int
+    """The `attempt` during which something went missing, or NONE."""
+    phase: Phase
+    addresses: dict[str, str]
+    period: float
+    deadline: float
+    """These two repeat the plant's offer."""
+    silence: float
+    """Seconds since the latest tick."""
+    reason: str
+    """Why the run failed."""
+
+
+class Offer(NamedTuple):
+    """What the plant will send."""
+
+    truth: tuple[str, ...]
+    """The states whose true values its ticks carry."""
+    timed: bool
+    """Labels are times rather than sample numbers."""
+    rows: int
+    """How many there will be, or NONE."""
+    period: float
+    """Seconds of wall time a sample; 0 in lockstep."""
+    deadline: float
+    """Seconds that an agent waits for its peers; 0, for no limit, in lockstep."""
+    notes: tuple[str, ...]
+    sample_period: float = 0.0
+    """Seconds a sample in the data; 0 where unknown."""
+    warnings: tuple[str, ...] = ()
+    """What was set aside of a history, for the model to keep."""
+
+    @property
+    def lockstep(self) -> bool:
+        return self.period == 0
+
+
+class Tick(NamedTuple):
+    """The plant's record of one sample. Only the coordinator gets it."""
+
+    number: int
+    previous: int
+    """The number of the one before, by which a loss shows."""
+    label: str
+    """Empty inside a gap in the data, which is predicted but not written."""
+    online: Floats
+    truth: Floats
+
+
+class Result(NamedTuple):
+    """An agent's estimate for one sample."""
+
+    number: int
+    previous: int
+    values: Floats
+    """The states, then their standard deviations."""
+    flags: tuple[str, ...]
+    constrained: bool
+    step_ns: int
+    missed: tuple[str, ...] = ()
+    """The peers that it had to predict."""
+    late: bool = False
+    """It was finished after the deadline."""
+
+
+class Summand(NamedTuple):
+    """In identification: an agent's term of a total or, from the coordinator, the total."""
+
+    number: int
+    values: Floats
+
+
+class Stage(NamedTuple):
+    """How far an agent's identification has come."""
+
+    name: str
+    fraction: float
+
+
+class ModelPiece(NamedTuple):
+    """A piece of an agent's identified model."""
+
+    piece: int
+    pieces: int
+    data: bytes
+
+
+class Failure(NamedTuple):
+    """A member's last words."""
+
+    reason: str
+    bad_input: bool
+
+
+class Query(NamedTuple):
+    """Asks the coordinator for its `Status`."""
+
+
+class Status(NamedTuple):
+    document: str
+    """The content of status.json."""
+
+
+# Between members.
+
+
+class Greeting(NamedTuple):
+    """Answers a subscription, so that the subscriber knows that it has taken effect."""
+
+
+class Readings(NamedTuple):
+    """One agent's columns of one sample."""
+
+    number: int
+    episode: int
+    """The latest sample at which the estimators start afresh."""
+    values: Floats
+
+
+class Payload(NamedTuple):
+    """What an estimator tells its peers."""
+
+    number: int
+    round: int
+    values: Floats
+
+
+class Chunk(NamedTuple):
+    """A piece of the arrays of one exchange, which are flattened and joined."""
+
+    number: int
+    offset: int
+    shapes: dict[str, tuple[int, ...]]
+    """Given with the first piece."""
+    values: Floats
+
+
+class Receipt(NamedTuple):
+    """Lets the sender of a long exchange go on."""
+
+    number: int
+    offset: int
+
+
+Message = (
+    Heartbeat
+    | Orders
+    | Offer
+    | Tick
+    | Result
+    | Summand
+    | Stage
+    | ModelPiece
+    | Failure
+    | Query
+    | Status
+    | Greeting
+    | Readings
+    | Payload
+    | Chunk
+    | Receipt
+)
+KINDS: tuple[type[Message], ...] = get_args(Message)
