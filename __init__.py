@@ -31,7 +31,7 @@ __all__ = [
 
 _HOMES = {
     "lift": ".agents.lifting",
-    "LinearSubsystem": ".launch.linear",
+    "LinearSubsystem": ".launch.api.linear",
     "InputError": ".protocol.errors",
     "KoopmeshError": ".protocol.errors",
 }
@@ -41,7 +41,7 @@ def __getattr__(name: str) -> Any:
     # Every agent process imports this package, and must not pay for pandas.
     if name not in __all__:
         raise AttributeError(f"module 'koopmesh' has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, ".launch.api"), __name__), name)
+    return getattr(import_module(_HOMES.get(name, ".launch.api.model"), __name__), name)
 
 
 def __dir__() -> list[str]:

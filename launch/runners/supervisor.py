@@ -123,7 +123,7 @@ class Supervisor:
         try:
             ours, theirs = socket.socketpair()
             with theirs:
-                command = [sys.executable, "-P", "-m", __package__, *child.arguments]
+                command = [sys.executable, "-P", "-m", "koopmesh.launch", *child.arguments]
                 descriptors = [theirs.fileno(), *child.descriptors]
                 if self._restart and (pulse := child.new_pulse()) is not None:
                     command.append(f"--health-file=/dev/fd/{pulse}")

@@ -60,7 +60,15 @@ class Trial(NamedTuple):
 def rehearse(model: Path, flags: Sequence[str]) -> dict[str, Any]:
     """The summary of `koopmesh run` on the model's own readings."""
     with TemporaryDirectory(prefix="koopmesh-bench-") as folder:
-        command = [sys.executable, "-P", "-m", __package__, "run", f"--source={REHEARSAL}", f"--out={folder}"]
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "koopmesh.launch",
+            "run",
+            f"--source={REHEARSAL}",
+            f"--out={folder}",
+        ]
         with subprocess.Popen(
             [*command, *flags, "--", str(model)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
         ) as run:
