@@ -38,12 +38,21 @@ _SCALAR: dict[str, Callable[[float], float]] = {
 def lift(function: LiftFunction) -> LiftFunction:
     """Mark a function as a lift, which a spec can then name as "module:function".
 
-    It takes (rows, columns), scaled so that the history spans 0 to 1, and returns (rows, features).
     Only marked functions are called, so a model from elsewhere cannot name just any function.
 
-        @koopmesh.lift
-        def arrhenius(x):
-            return np.exp(-1 / (2 + x[:, :1].clip(-1)))
+    Parameters:
+        function: Takes (rows, columns), scaled so that the history spans 0 to 1, and returns (rows,) or
+            (rows, features). It must be finite outside that range too.
+
+    Returns:
+        The same function.
+
+    Example:
+        >>> @koopmesh.lift
+        ... def arrhenius(x):
+        ...     return np.exp(-1 / (2 + x[:, 0].clip(-1)))
+        >>> arrhenius(np.array([[0.0], [1.0]])).round(2)
+        array([0.61, 0.72])
     """
     function.is_koopmesh_lift = True  # type: ignore[attr-defined]
     return function
