@@ -9,12 +9,12 @@ import numpy as np
 
 from ..protocol.model.plan import Assignment
 from ..protocol.model.plant_model import PlantModel
-from ..protocol.net.identification_member import Trader
+from ..protocol.net.identification_member import IdentificationMember
 from ..protocol.net.member import Member
 from ..protocol.net.transport import Transport
 from ..protocol.spec.plant_spec import PlantSpec
 from ..protocol.table import Sample, Table
-from ..protocol.wire.array_transfer import Parcel
+from ..protocol.wire.array_transfer import OutgoingArrays
 from ..protocol.wire.codec import FLOAT
 from ..protocol.wire.fast_codec import frame_of, head_of
 from ..protocol.wire.messages import NONE, PLANT, Message, Offer, Orders, Phase, Readings, Tick, agent_role
@@ -133,7 +133,7 @@ class StreamingPlant(Member):
             self.publisher.send_frame(frame_of(head, number, episode, data[share]))
 
 
-class HistoryPlant(Trader):
+class HistoryPlant(IdentificationMember):
     """Hands each agent its own columns of the history."""
 
     def __init__(self, transport: Transport, spec: PlantSpec, table: Table) -> None:
@@ -142,7 +142,9 @@ class HistoryPlant(Trader):
         self._offer = Offer((), timed, len(table), 0.0, 0.0, table.notes, period, table.warnings)
         self.begin_exchange(
             {
-                agent_role(name): Parcel({"values": table.select(subsystem.columns), "steps": table.steps})
+                agent_role(name): OutgoingArrays(
+                    {"values": table.select(subsystem.columns), "steps": table.steps}
+                )
                 for name, subsystem in spec.subsystems.items()
             }
         )
@@ -152,5 +154,5 @@ class HistoryPlant(Trader):
 
     def work(self, orders: Orders, now: float) -> float:
         if orders.phase is Phase.RUNNING:
-            self.trade()
+            self.continue_exchange()
         return math.inf

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...protocol.arrays import Arrays, Floats, Ints
 from ...protocol.errors import ProtocolError
-from ...protocol.net.identification_member import Trader
+from ...protocol.net.identification_member import IdentificationMember
 from ...protocol.net.transport import Transport
 from ...protocol.spec.plant_spec import PlantSpec
 from ...protocol.usage import release_memory
-from ...protocol.wire.array_transfer import Parcel
+from ...protocol.wire.array_transfer import OutgoingArrays
 from ...protocol.wire.messages import (
     COORDINATOR,
     PLANT,
@@ -29,7 +29,7 @@ _STAGE_STEP = 0.005
 _REQUESTS_PER_TURN = 64
 
 
-class IdentifyingAgent(Trader):
+class IdentifyingAgent(IdentificationMember):
     def __init__(
         self,
         transport: Transport,
@@ -58,7 +58,7 @@ class IdentifyingAgent(Trader):
         self, name: str, columns: int, learn: Callable[[str, Floats, Ints], Program[bytes]]
     ) -> Generator[bool, None, None]:
         """Yields False to wait for a message, and True only to let the process see to its sockets."""
-        history = (yield from self._exchange({PLANT: Parcel({})}))[PLANT]
+        history = (yield from self._exchange({PLANT: OutgoingArrays({})}))[PLANT]
         values, steps = history.get("values"), history.get("steps")
         if values is None or steps is None or steps.ndim != 1 or values.shape != (len(steps), columns):
             raise ProtocolError(f"the plant sent agent {name} a history that does not fit the spec")
@@ -73,7 +73,7 @@ class IdentifyingAgent(Trader):
                 return self._hand_in(stop.value)
             if isinstance(request, Exchange):
                 roles = [agent_role(peer) for peer in request.peers]
-                received = yield from self._exchange(dict.fromkeys(roles, Parcel(request.arrays)))
+                received = yield from self._exchange(dict.fromkeys(roles, OutgoingArrays(request.arrays)))
                 reply = {peer: received[role] for peer, role in zip(request.peers, roles, strict=True)}
                 if self.number % _REQUESTS_PER_TURN == 0:
                     yield True
@@ -89,11 +89,11 @@ class IdentifyingAgent(Trader):
                     self.tell(told)
                     yield True
 
-    def _exchange(self, parcels: dict[str, Parcel]) -> Generator[bool, None, dict[str, Arrays]]:
-        self.begin_exchange(parcels)
-        while not self.trade():
+    def _exchange(self, arrays: dict[str, OutgoingArrays]) -> Generator[bool, None, dict[str, Arrays]]:
+        self.begin_exchange(arrays)
+        while not self.continue_exchange():
             yield False
-        return self.courier.received
+        return self.transfer.received
 
     def _sum(self, values: Floats) -> Generator[bool, None, Floats]:
         self.number += 1

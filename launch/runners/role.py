@@ -20,7 +20,7 @@ from ..wiring.options import PATH, Decorator, Group, group
 from .signals import exit_on_signal
 
 if TYPE_CHECKING:
-    from ...protocol.net.transport import Network
+    from ...protocol.net.transport import NetworkSettings
 
 ENVIRONMENT = {
     name: f"KOOPMESH_{name.upper().replace('-', '_')}"
@@ -44,13 +44,13 @@ class Access(Group):
 
     def network(
         self, bind: Address = ANY_LOCAL_PORT, advertise: str | None = None, run: str = ""
-    ) -> "Network":
+    ) -> "NetworkSettings":
         from ...protocol.net.keys import load_keys
-        from ...protocol.net.transport import Network
+        from ...protocol.net.transport import NetworkSettings
 
         if (self.key is None) != (self.allow is None):
             raise click.UsageError("--key and --allow go together. Give both.")
-        return Network(
+        return NetworkSettings(
             coordinator=Address.parse(self.coordinator or LOOPBACK, COORDINATOR_PORT),
             bind=bind,
             advertise=Address.parse(advertise) if advertise else None,
@@ -96,7 +96,9 @@ class Role(Group):
                 self.health_file.touch()
 
     @contextmanager
-    def playing(self, access: Access, members: Sequence[str], default_port: int = 0) -> Iterator["Network"]:
+    def playing(
+        self, access: Access, members: Sequence[str], default_port: int = 0
+    ) -> Iterator["NetworkSettings"]:
         """Set the process up. An error goes to the launcher or, without one, to the coordinator too."""
         from ...protocol.net.client import report_failure
 

@@ -9,10 +9,10 @@ import zmq
 from ..errors import InputError, KoopmeshError, ProtocolError, RunError
 from ..wire.codec import Codec
 from ..wire.messages import COORDINATOR, OBSERVER, Failure, Query, Status
-from .transport import Network, Transport
+from .transport import NetworkSettings, Transport
 
 
-def ask_status(network: Network, timeout: float) -> Any:
+def ask_status(network: NetworkSettings, timeout: float) -> Any:
     """What the coordinator would write to status.json."""
     codec, end = Codec(OBSERVER, ""), monotonic() + timeout
     with Transport(network) as transport:
@@ -32,7 +32,7 @@ def ask_status(network: Network, timeout: float) -> Any:
     )
 
 
-def report_failure(network: Network, role: str, error: KoopmeshError) -> None:
+def report_failure(network: NetworkSettings, role: str, error: KoopmeshError) -> None:
     """Tell the coordinator why a member gives up, if it can be reached within a second."""
     with Transport(network) as transport:
         socket = transport.socket(zmq.DEALER, lambda events: None)

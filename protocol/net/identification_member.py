@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 
 from ..spec.plant_spec import PlantSpec
-from ..wire.array_transfer import Courier, Parcel
+from ..wire.array_transfer import ArrayTransfer, OutgoingArrays
 from ..wire.messages import Chunk, Message, Receipt
 from .member import Member
 from .transport import Transport
@@ -16,36 +16,36 @@ def spec_id(spec: PlantSpec) -> str:
     return hashlib.sha256(json.dumps(spec.document).encode()).hexdigest()[:16]
 
 
-class Trader(Member):
+class IdentificationMember(Member):
     resends = False
 
     def __init__(self, transport: Transport, role: str, spec: PlantSpec, slot: int = 0) -> None:
         super().__init__(transport, role, spec_id(spec), slot)
-        self.courier = Courier(self.codec.drops)
+        self.transfer = ArrayTransfer(self.codec.drops)
         self._wanted: set[str] = set()
         # Each exchange waits for its own subscriptions, so there is nothing to wait for beforehand.
         self.ready = True
 
     def take(self, sender: str, message: Message, now: float) -> None:
         if type(message) is Chunk or type(message) is Receipt:
-            self.courier.take(sender, message)
+            self.transfer.take(sender, message)
         else:
             self.codec.drop("unexpected")
 
-    def begin_exchange(self, parcels: Mapping[str, Parcel]) -> None:
-        if not self._wanted.issuperset(parcels):
-            self._wanted.update(parcels)
+    def begin_exchange(self, arrays: Mapping[str, OutgoingArrays]) -> None:
+        if not self._wanted.issuperset(arrays):
+            self._wanted.update(arrays)
             self.wants = tuple(self._wanted)
             self.announce()
         self.number += 1
-        self.courier.begin(self.number, parcels)
+        self.transfer.begin(self.number, arrays)
 
-    def trade(self) -> bool:
+    def continue_exchange(self) -> bool:
         """Send what can be sent. True once the exchange is complete."""
         encoded, body = None, b""
-        for peer, message in self.courier.outgoing(self.publisher.subscribed):
+        for peer, message in self.transfer.outgoing(self.publisher.subscribed):
             if message is not encoded:
                 encoded, body = message, self.codec.encode(message)
             self.publisher.send(peer, body)
-        self.expecting = self.courier.awaited
-        return self.courier.done
+        self.expecting = self.transfer.awaited
+        return self.transfer.done

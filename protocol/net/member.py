@@ -26,7 +26,7 @@ from .transport import (
     QUICK_LINK_TIMEOUT,
     READABLE,
     WRITABLE,
-    Network,
+    NetworkSettings,
     Transport,
     notice_silence,
 )
@@ -222,7 +222,7 @@ class Member(ABC):
 Builder = Callable[[Transport], Sequence[Member]]
 
 
-def serve(network: Network, build: Builder, pulse: Callable[[], None] = lambda: None) -> None:
+def serve(network: NetworkSettings, build: Builder, pulse: Callable[[], None] = lambda: None) -> None:
     """Drive a process's members until their run has finished. `pulse` is called about once a second."""
     while True:
         with Transport(network) as transport:

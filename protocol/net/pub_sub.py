@@ -7,7 +7,7 @@ import zmq
 
 from ..errors import InputError, RunError
 from ..wire.codec import Codec
-from ..wire.fast_codec import Lanes
+from ..wire.fast_codec import FastDecoder
 from ..wire.messages import PLANT, Greeting, Message, Payload, Readings
 from .address import Address
 from .transport import NOW, PATIENT_LINK_TIMEOUT, QUICK_LINK_TIMEOUT, Transport, notice_silence
@@ -75,7 +75,7 @@ class Subscriber:
         self._transport, self._codec, self._take = transport, codec, take
         self._addresses: dict[str, Address] = {}
         self._heard: dict[str, float] = {}
-        self._lanes = Lanes()
+        self._decoder = FastDecoder()
         self._socket = transport.socket(zmq.SUB, self._receive)
         for topic in (EVERYONE, codec.sender):
             self._socket.set(zmq.SUBSCRIBE, topic.encode() + b"\0")
@@ -110,9 +110,9 @@ class Subscriber:
         self._transport.connect(self._socket, role, address)
         self._addresses[role], self._heard[role] = address, monotonic()
         if role == PLANT:
-            self._lanes.expect(self._codec.sender, Readings, self._codec, role)
+            self._decoder.expect(self._codec.sender, Readings, self._codec, role)
         else:
-            self._lanes.expect(EVERYONE, Payload, self._codec, role)
+            self._decoder.expect(EVERYONE, Payload, self._codec, role)
 
     def receive_next(self, count: int, end: float) -> bool:
         """Wait for `count` messages on this socket alone, until `end`. False if they stop coming."""
@@ -140,7 +140,7 @@ class Subscriber:
 
     def _deliver(self, frame: bytes, now: float) -> None:
         self.bytes_received += len(frame)
-        if expected := self._lanes.read(frame):
+        if expected := self._decoder.read(frame):
             self._heard[expected[0]] = now
             return self._take(*expected, now)
         if not (envelope := self._codec.admit(frame.partition(b"\0")[2])):

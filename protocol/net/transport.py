@@ -44,7 +44,7 @@ _OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Network:
+class NetworkSettings:
     """How one process joins a run."""
 
     coordinator: Address
@@ -82,7 +82,7 @@ class _NamedLink:
 
 
 class Transport:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: NetworkSettings) -> None:
         self.network = network
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 65535)

@@ -17,7 +17,7 @@ MAX_VALUES = 2**31
 """In one exchange, from one peer."""
 
 
-class Parcel:
+class OutgoingArrays:
     """Arrays ready to be sent, to any number of peers."""
 
     def __init__(self, arrays: Arrays) -> None:
@@ -40,7 +40,7 @@ class Parcel:
         return self._first
 
 
-class _Arrival:
+class _IncomingArrays:
     """One peer's arrays as they come in."""
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
@@ -59,7 +59,7 @@ class _Arrival:
         return arrays
 
 
-class Courier:
+class ArrayTransfer:
     """Serves one exchange at a time. Exchanges are mutual, and their numbers increase.
 
     A peer's next exchange with us cannot end before we join it, so at most two of its windows wait here.
@@ -70,28 +70,28 @@ class Courier:
         self.received: dict[str, Arrays] = {}
         self._drops = drops
         self._early: defaultdict[str, deque[Chunk]] = defaultdict(deque)
-        self._arrivals: dict[str, _Arrival | None] = {}
-        self._parcels: dict[str, Parcel] = {}
+        self._incoming: dict[str, _IncomingArrays | None] = {}
+        self._outgoing: dict[str, OutgoingArrays] = {}
         self._sent: dict[str, int] = {}
         self._confirmed: dict[str, int] = {}
         self._receipts: dict[str, Receipt] = {}
-        self._long = False
+        self._sends_receipts = False
 
     @property
     def done(self) -> bool:
-        return not (self._arrivals or self._parcels or self._receipts)
+        return not (self._incoming or self._outgoing or self._receipts)
 
     @property
     def awaited(self) -> int:
         """How many chunks must come before there is more to do; 0 if sending or answering may be next."""
-        return 0 if self._long or self._parcels else len(self._arrivals)
+        return 0 if self._sends_receipts or self._outgoing else len(self._incoming)
 
-    def begin(self, number: int, parcels: Mapping[str, Parcel]) -> None:
-        self.number, self.received, self._long = number, {}, False
-        self._parcels = dict(parcels)
-        self._sent, self._confirmed = dict.fromkeys(parcels, 0), dict.fromkeys(parcels, 0)
-        self._arrivals = dict.fromkeys(parcels)
-        for peer in parcels:
+    def begin(self, number: int, arrays: Mapping[str, OutgoingArrays]) -> None:
+        self.number, self.received, self._sends_receipts = number, {}, False
+        self._outgoing = dict(arrays)
+        self._sent, self._confirmed = dict.fromkeys(arrays, 0), dict.fromkeys(arrays, 0)
+        self._incoming = dict.fromkeys(arrays)
+        for peer in arrays:
             early = self._early[peer]
             while early and early[0].number == number:
                 self.take(peer, early.popleft())
@@ -108,7 +108,7 @@ class Courier:
                 raise ProtocolError(f"{peer} sends more than it was given room for")
             else:
                 early.append(message)
-        elif message.number == self.number and peer in self._arrivals:
+        elif message.number == self.number and peer in self._incoming:
             self._unpack(peer, message)
         else:
             self._drops["stale"] += 1
@@ -118,35 +118,35 @@ class Courier:
         if self._receipts:
             for peer in reachable & self._receipts.keys():
                 yield peer, self._receipts.pop(peer)
-        for peer, parcel in list(self._parcels.items()):
+        for peer, arrays in list(self._outgoing.items()):
             while peer in reachable and self._sent[peer] < self._confirmed[peer] + WINDOW * CHUNK_VALUES:
-                yield peer, parcel.chunk(self.number, self._sent[peer])
+                yield peer, arrays.chunk(self.number, self._sent[peer])
                 self._sent[peer] += CHUNK_VALUES
-                if self._sent[peer] >= parcel.size:
-                    del self._parcels[peer]
+                if self._sent[peer] >= arrays.size:
+                    del self._outgoing[peer]
                     break
 
     def _unpack(self, peer: str, chunk: Chunk) -> None:
-        if len(chunk.shapes) == 1 and not (chunk.offset or self._arrivals[peer]):
+        if len(chunk.shapes) == 1 and not (chunk.offset or self._incoming[peer]):
             # Nearly every exchange is one small array, which can stay where it is.
             ((name, shape),) = chunk.shapes.items()
             if math.prod(shape) == len(chunk.values) > 0:
                 self.received[peer] = {name: chunk.values.reshape(shape)}
-                del self._arrivals[peer]
+                del self._incoming[peer]
                 return
-        arrival = self._arrivals[peer] = self._arrivals[peer] or _Arrival(chunk.shapes)
+        incoming = self._incoming[peer] = self._incoming[peer] or _IncomingArrays(chunk.shapes)
         end = chunk.offset + len(chunk.values)
-        if chunk.offset < arrival.filled:
+        if chunk.offset < incoming.filled:
             self._drops["duplicate"] += 1
             return
-        if chunk.offset > arrival.filled or end > len(arrival.values):
+        if chunk.offset > incoming.filled or end > len(incoming.values):
             raise ProtocolError(
                 f"part of an exchange with {peer} was lost. Check the network, and run again."
             )
-        arrival.values[chunk.offset : end] = chunk.values
-        arrival.filled = end
-        if end == len(arrival.values):
-            self.received[peer] = arrival.arrays()
-            del self._arrivals[peer]
+        incoming.values[chunk.offset : end] = chunk.values
+        incoming.filled = end
+        if end == len(incoming.values):
+            self.received[peer] = incoming.arrays()
+            del self._incoming[peer]
         else:
-            self._receipts[peer], self._long = Receipt(self.number, end), True
+            self._receipts[peer], self._sends_receipts = Receipt(self.number, end), True

@@ -97,7 +97,7 @@ _FIELDS: dict[object, tuple[type, Callable[[Any], Any] | None]] = {
 }
 
 
-class _Layout(NamedTuple):
+class _Schema(NamedTuple):
     kind: type[Message]
     types: list[type]
     counts: list[int]
@@ -105,15 +105,15 @@ class _Layout(NamedTuple):
     readers: tuple[tuple[int, Callable[[Any], Any]], ...]
 
 
-def _layout(kind: type[Message]) -> _Layout:
+def _schema(kind: type[Message]) -> _Schema:
     hints = list(get_type_hints(kind).values())
     counts, arrays = ([i for i, hint in enumerate(hints) if hint == wanted] for wanted in (int, Floats))
     readers = tuple((i, read) for i, hint in enumerate(hints) if (read := _FIELDS[hint][1]))
     types = [int, int, str, str, str, *(_FIELDS[hint][0] for hint in hints)]
-    return _Layout(kind, types, counts, arrays, readers)
+    return _Schema(kind, types, counts, arrays, readers)
 
 
-_LAYOUTS = {code: _layout(kind) for code, kind in enumerate(KINDS)}
+_SCHEMAS = {code: _schema(kind) for code, kind in enumerate(KINDS)}
 _CODES = {kind: code for code, kind in enumerate(KINDS)}
 
 
@@ -135,7 +135,7 @@ def decode(body: bytes) -> Envelope:
             raise ValueError("expected a version")
         if items[0] != VERSION:
             raise VersionError(f"a message has protocol version {items[0]}, and this is version {VERSION}")
-        kind, types, counts, arrays, readers = _LAYOUTS[items[1]]
+        kind, types, counts, arrays, readers = _SCHEMAS[items[1]]
         if [*map(type, items)] != types:
             raise ValueError(f"the fields do not fit a {kind.__name__}")
         _, _, run, model, sender, *fields = items

@@ -32,7 +32,7 @@ def frame_of(head: bytes, number: int, second: int, values: bytes) -> bytes:
     return head + _pack(_INT64, number, _INT64, second, _BIN32, len(values)) + values
 
 
-class Lanes:
+class FastDecoder:
     """The senders whose frames are expected."""
 
     def __init__(self) -> None:
@@ -45,8 +45,8 @@ class Lanes:
         """The sender and the message, or None unless the frame is expected and sound."""
         # A name that holds the mark among its UTF-8 bytes only misses the look-up.
         start = frame.find(_MARK)
-        lane, size = self._known.get(frame[:start]), len(frame) - start - _WIDTH
-        if lane is None or start < 0 or not 0 <= size <= MAX_MESSAGE_BYTES or size % 8:
+        known, size = self._known.get(frame[:start]), len(frame) - start - _WIDTH
+        if known is None or start < 0 or not 0 <= size <= MAX_MESSAGE_BYTES or size % 8:
             return None
         _, number, mark, second, array, length = _unpack(frame, start)
         if (mark, array, length) != (_INT64, _BIN32, size):
@@ -54,4 +54,4 @@ class Lanes:
         if not (-1 <= number <= MAX_NUMBER and -1 <= second <= MAX_NUMBER):
             return None
         # A copy, since numpy is slow on values that are not aligned.
-        return lane[0], new_tuple(lane[1], (number, second, np.frombuffer(frame[start + _WIDTH :], FLOAT)))
+        return known[0], new_tuple(known[1], (number, second, np.frombuffer(frame[start + _WIDTH :], FLOAT)))

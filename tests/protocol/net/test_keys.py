@@ -3,7 +3,7 @@ import pytest
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.net.address import Address
 from koopmesh.protocol.net.keys import ALLOW_LIST, load_keys, make_keys
-from koopmesh.protocol.net.transport import Network
+from koopmesh.protocol.net.transport import NetworkSettings
 
 SERVICES = {"plant": ["plant"], "pair": ["agent a", "agent b"]}
 
@@ -50,8 +50,8 @@ def test_other_text_is_refused(text):
 def test_plain_text_is_for_loopback_unless_asked_for():
     local = Address("127.0.0.1", 1)
     for host in ("127.0.0.1", "127.3.2.1", "::1", "localhost"):
-        Network(local).check(Address(host))
+        NetworkSettings(local).check(Address(host))
     for host in ("0.0.0.0", "::", "192.0.2.1", "localhost.example", "127.0.0.1.example"):
         with pytest.raises(InputError, match="--insecure"):
-            Network(local).check(Address(host))
-        Network(local, insecure=True).check(Address(host))
+            NetworkSettings(local).check(Address(host))
+        NetworkSettings(local, insecure=True).check(Address(host))

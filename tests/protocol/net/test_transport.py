@@ -8,7 +8,7 @@ import pytest
 import zmq
 
 from koopmesh.protocol.net.address import Address
-from koopmesh.protocol.net.transport import Network, Transport
+from koopmesh.protocol.net.transport import NetworkSettings, Transport
 from support.processes import free_port, until
 
 
@@ -19,7 +19,7 @@ class Site:
         stack.callback(self.released.set)
         self._stack, self._publishers = stack, {}
         self._context = stack.enter_context(zmq.Context())
-        self.transport = stack.enter_context(Transport(Network(Address("localhost"), insecure=True)))
+        self.transport = stack.enter_context(Transport(NetworkSettings(Address("localhost"), insecure=True)))
         self.listener = self.transport.socket(zmq.SUB, lambda events: self.heard.add(self.listener.recv()))
         self.listener.subscribe(b"")
 

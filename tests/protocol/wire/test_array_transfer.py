@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from koopmesh.protocol.errors import ProtocolError
-from koopmesh.protocol.wire.array_transfer import CHUNK_VALUES, WINDOW, Courier, Parcel
+from koopmesh.protocol.wire.array_transfer import CHUNK_VALUES, WINDOW, ArrayTransfer, OutgoingArrays
 from koopmesh.protocol.wire.codec import Codec, decode
 from koopmesh.protocol.wire.messages import Chunk
 
@@ -27,31 +27,33 @@ def peers_of(name, number):
 @pytest.mark.parametrize("seed", range(3))
 def test_exchanges_arrive_whole_in_any_interleaving_with_little_in_flight(seed):
     rng, codec, rounds = random.Random(seed), Codec("", ""), 9
-    couriers = {name: Courier(Counter()) for name in NAMES}
+    transfers = {name: ArrayTransfer(Counter()) for name in NAMES}
     wires = {(a, b): deque() for a in NAMES for b in NAMES}
     checked = 0
-    while any(c.number < rounds or not c.done for c in couriers.values()):
+    while any(c.number < rounds or not c.done for c in transfers.values()):
         name, other = rng.sample(NAMES, 2)
-        courier = couriers[name]
+        transfer = transfers[name]
         if wires[other, name]:
-            courier.take(other, decode(wires[other, name].popleft()).message)
-        if courier.done and courier.number < rounds:
-            for peer, arrays in courier.received.items():
-                np.testing.assert_equal(arrays, arrays_of(peer, courier.number))
+            transfer.take(other, decode(wires[other, name].popleft()).message)
+        if transfer.done and transfer.number < rounds:
+            for peer, arrays in transfer.received.items():
+                np.testing.assert_equal(arrays, arrays_of(peer, transfer.number))
                 checked += 1
-            number = courier.number + 1
-            courier.begin(number, dict.fromkeys(peers_of(name, number), Parcel(arrays_of(name, number))))
-        for peer, message in courier.outgoing(set(NAMES)):
+            number = transfer.number + 1
+            transfer.begin(
+                number, dict.fromkeys(peers_of(name, number), OutgoingArrays(arrays_of(name, number)))
+            )
+        for peer, message in transfer.outgoing(set(NAMES)):
             wires[name, peer].append(codec.encode(message))
             assert sum(map(len, wires[name, peer])) < (2 * WINDOW + 1) * 8 * CHUNK_VALUES
     assert checked == sum(len(peers_of(name, number)) for name in NAMES for number in range(rounds))
 
 
 def test_nothing_is_sent_to_a_peer_that_has_not_subscribed():
-    courier = Courier(Counter())
-    courier.begin(0, {"a": Parcel({"x": np.array(2.0)})})
-    assert list(courier.outgoing(set())) == []
-    assert [peer for peer, _ in courier.outgoing({"a"})] == ["a"]
+    transfer = ArrayTransfer(Counter())
+    transfer.begin(0, {"a": OutgoingArrays({"x": np.array(2.0)})})
+    assert list(transfer.outgoing(set())) == []
+    assert [peer for peer, _ in transfer.outgoing({"a"})] == ["a"]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,7 @@ def test_nothing_is_sent_to_a_peer_that_has_not_subscribed():
     ids=["huge", "too long", "start lost"],
 )
 def test_a_chunk_that_does_not_fit_is_an_error(chunk):
-    courier = Courier(Counter())
-    courier.begin(0, {"a": Parcel({})})
+    transfer = ArrayTransfer(Counter())
+    transfer.begin(0, {"a": OutgoingArrays({})})
     with pytest.raises(ProtocolError):
-        courier.take("a", chunk)
+        transfer.take("a", chunk)
