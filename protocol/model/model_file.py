@@ -1,4 +1,4 @@
-"""A model as a folder: manifest.json, and one .npz a subsystem."""
+"""Save and load a model as a folder that holds manifest.json and one .npz file for each subsystem."""
 
 import hashlib
 import json
@@ -8,22 +8,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from ..errors import ModelError, RunError
 from ..files import replace_file
 from ..spec.plant_spec import PlantSpec
 from ..spec.spec_file import parse_spec
 from .plant_model import PlantModel, SubsystemModel
-from .subsystem_file import decode_subsystem, encode_subsystem
-
-__all__ = [
-    "build_model",
-    "check_model_destination",
-    "decode_subsystem",
-    "encode_subsystem",
-    "load_model",
-    "save_model",
-]
+from .subsystem_file import REMEDY
+from .subsystem_file import decode_subsystem as decode_subsystem
+from .subsystem_file import encode_subsystem as encode_subsystem
 
 FORMAT = "koopmesh-model"
 FORMAT_VERSION = 2
@@ -33,7 +27,8 @@ MAX_MANIFEST_BYTES = 64 * 2**20
 MAX_SUBSYSTEM_BYTES = 2**30
 
 _FILE_NAME = re.compile(r"[\w-]+\.npz", re.ASCII)
-_REMEDY = "Restore it from a copy, or run koopmesh identify again."
+_unsaved: WeakKeyDictionary[SubsystemModel, bytes] = WeakKeyDictionary()
+"""The bytes that `build_model` encoded to compute the model's id, kept until `save_model` writes them."""
 
 
 def build_model(
@@ -41,8 +36,10 @@ def build_model(
 ) -> PlantModel:
     parts = {name: parts[name] for name in spec.subsystems}
     first = next(iter(parts.values()))
-    digests = [_digest(encode_subsystem(part)) for part in parts.values()]
-    identity = _identity(spec, period, digests)
+    blobs = {part: encode_subsystem(part) for part in parts.values()}
+    _unsaved.update(blobs)
+    identity = _identity(spec, period, [_digest(blobs[part]) for part in parts.values()])
+
     return PlantModel(spec, parts, period, first.overlap, first.spectral_radius, identity, warnings)
 
 
@@ -73,11 +70,12 @@ def save_model(model: PlantModel, folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name in model.spec.subsystems:
-            blob = encode_subsystem(model.subsystems[name])
+            part = model.subsystems[name]
+            blob = _unsaved.pop(part, None) or encode_subsystem(part)
             digest = _digest(blob)
             file = f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}-{digest[:12]}.npz"
             entries[name] = {"file": file, "sha256": digest}
-            replace_file(folder / file, blob, precious=True)
+            replace_file(folder / file, blob, durable=True)
         manifest = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -89,7 +87,7 @@ def save_model(model: PlantModel, folder: Path) -> None:
             "subsystems": entries,
         }
         text = json.dumps(manifest, indent=1, ensure_ascii=False)
-        replace_file(folder / MANIFEST, text.encode(), precious=True)
+        replace_file(folder / MANIFEST, text.encode(), durable=True)
     except BaseException as error:
         _remove(folder, {entry["file"] for entry in entries.values()} - earlier)
         if not existed:
@@ -115,12 +113,14 @@ def load_model(folder: Path) -> PlantModel:
         if overlap < 0 or not (period is None or 0 < period < float("inf")):
             raise ValueError("overlap or period out of range")
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
-        raise ModelError(f"{folder / MANIFEST}: the manifest is damaged ({error!r}). {_REMEDY}") from None
+        raise ModelError(f"{folder / MANIFEST}: the manifest is damaged ({error!r}). {REMEDY}") from None
     parts = _Stored(folder, spec, manifest["subsystems"])
     return PlantModel(spec, parts, period, overlap, radius, _identity(spec, period, digests), warnings)
 
 
 class _Stored(Mapping[str, SubsystemModel]):
+    """The subsystem models in a folder, each read on first use."""
+
     def __init__(self, folder: Path, spec: PlantSpec, entries: Mapping[str, Mapping[str, str]]) -> None:
         self._folder, self._spec, self._entries = folder, spec, entries
         self._read: dict[str, SubsystemModel] = {}
@@ -137,7 +137,7 @@ class _Stored(Mapping[str, SubsystemModel]):
             path = self._folder / entry["file"]
             blob = _read(path, MAX_SUBSYSTEM_BYTES)
             if _digest(blob) != entry["sha256"]:
-                raise ModelError(f"{path}: the model file is damaged (its checksum differs). {_REMEDY}")
+                raise ModelError(f"{path}: the model file is damaged (its checksum differs). {REMEDY}")
             part = decode_subsystem(blob, str(path))
             sizes = [len(lift.low) for lift in (part.states, part.inputs, part.sensors)]
             if (
@@ -145,7 +145,7 @@ class _Stored(Mapping[str, SubsystemModel]):
                 or sizes != [len(subsystem.states), len(subsystem.inputs), len(subsystem.sensors)]
                 or set(part.dynamics.transition) != {name, *subsystem.neighbors}
             ):
-                raise ModelError(f"{path}: it does not fit subsystem {name!r} in {MANIFEST}. {_REMEDY}")
+                raise ModelError(f"{path}: it does not fit subsystem {name!r} in {MANIFEST}. {REMEDY}")
             self._read[name] = part
         return self._read[name]
 
@@ -168,12 +168,12 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         if not all(_FILE_NAME.fullmatch(entry["file"]) for entry in manifest["subsystems"].values()):
             raise ValueError("a subsystem's file lies outside the folder")
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
-        raise ModelError(f"{path}: the manifest is damaged ({error!r}). {_REMEDY}") from None
+        raise ModelError(f"{path}: the manifest is damaged ({error!r}). {REMEDY}") from None
     return dict(manifest)
 
 
 def _is_ours(manifest: Path) -> bool:
-    """True of a damaged manifest too, so that identifying again can mend it."""
+    """Whether koopmesh wrote this manifest. A damaged one counts, so that identifying again replaces it."""
     try:
         with manifest.open("rb") as file:
             start = file.read(200)
@@ -185,12 +185,12 @@ def _is_ours(manifest: Path) -> bool:
 def _read(path: Path, limit: int) -> bytes:
     try:
         if not path.is_file():
-            raise ModelError(f"{path}: the model file is missing. {_REMEDY}")
+            raise ModelError(f"{path}: the model file is missing. {REMEDY}")
         if path.stat().st_size > limit:
-            raise ModelError(f"{path}: larger than the {limit >> 20} MB that a model file holds. {_REMEDY}")
+            raise ModelError(f"{path}: larger than the {limit >> 20} MB that a model file holds. {REMEDY}")
         return path.read_bytes()
     except OSError as error:
-        raise ModelError(f"{path}: cannot read the model file: {error.strerror}. {_REMEDY}") from None
+        raise ModelError(f"{path}: cannot read the model file: {error.strerror}. {REMEDY}") from None
 
 
 def _remove(folder: Path, files: set[str]) -> None:

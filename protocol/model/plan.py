@@ -41,11 +41,11 @@ def assign(spec: PlantSpec, name: str, overlap: int) -> Assignment:
     """One subsystem's agent under a distributed method."""
     settings = spec.estimator
     if settings.method == "partitioned":
-        # The sensors that its states reach within the window, and every prior that those depend on.
+        # It needs the sensors that its states reach within the window, and every prior that those depend on.
         scope = spec.upstream(spec.downstream([name], settings.horizon), settings.horizon)
         heard, rounds = scope, 2
     elif settings.method == "iterative":
-        # Whoever shares a disturbance with it. One hop more makes its prediction exact too.
+        # It needs each subsystem that shares a disturbance with it. One more hop makes its prediction exact.
         scope = spec.downstream(spec.upstream([name], settings.horizon + 1), settings.horizon)
         heard, rounds = scope, 1 + (settings.iterations or DEFAULT_ITERATIONS)
     else:
@@ -57,5 +57,5 @@ def assign(spec: PlantSpec, name: str, overlap: int) -> Assignment:
 
 
 def readout_sources(spec: PlantSpec, name: str) -> tuple[str, ...]:
-    """The subsystems whose readings a readout may use: those that an overlap of 1 hears anyway."""
+    """The subsystems whose readings a readout may use: those that it hears at an overlap of 1."""
     return spec.upstream(spec.region(name, 1), 1)

@@ -55,11 +55,11 @@ class Dynamics:
     sensor_noise: Floats
     """Cov(v_i)."""
     mean: Floats
-    """Of z_i over the history: the prior when nothing else is known."""
+    """The mean of z_i over the history. It is the prior when nothing else is known."""
     covariance: Mapping[str, Floats]
     """Cov(z_i, z_j) over the history."""
     delays: int = 1
-    """L."""
+    """L, the number of earlier inputs."""
     variance_floor: float = 1e-10
     """Added to every variance, so that noise-free data leaves each problem well posed."""
 
@@ -84,7 +84,7 @@ class InputLimits:
     """How each input behaved in the history."""
 
     largest_step: Floats
-    """From one reading to the next. 0 for an input that was constant."""
+    """The largest change from one reading to the next. It is 0 for an input that was constant."""
     frozen_after: Floats
     """This many repeats of one value mean a frozen meter. inf for a set point, which may rest."""
     rests: Floats
@@ -97,7 +97,7 @@ class InputLimits:
 class Readout:
     """The reported state as a mix of the model's own and a regression on recent readings.
 
-    x(k) = share · z(k)[:n] + weights · features(k) + offset; `agents.features` defines the features.
+    x(k) = share · z(k)[:n] + weights · features(k) + offset; the estimator defines the features.
     """
 
     columns: tuple[str, ...]
@@ -115,7 +115,7 @@ class Band:
     """Each state's uncertainty, calibrated on held-out data."""
 
     variance: Floats
-    """While every sensor reads."""
+    """The error variance while every sensor has a reading."""
     inflation: Floats
     """The held-out error variance over the variance that the model expects."""
 
@@ -168,7 +168,7 @@ class SubsystemModel:
     overlap: int
     """The overlap for which the whole plant's error dynamics were found stable."""
     spectral_radius: float
-    """Of those error dynamics."""
+    """The spectral radius of those error dynamics."""
     screening: Screening | None = None
     readout: Readout | None = None
     band: Band | None = None
@@ -191,7 +191,7 @@ class PlantModel:
     id: str
     """A digest of the content, the same before and after saving."""
     warnings: tuple[str, ...] = ()
-    """About the history as a whole. Each subsystem's own are in its assessment."""
+    """Warnings about the history as a whole. Each subsystem's own are in its assessment."""
 
     @cached_property
     def state_span(self) -> Floats:

@@ -20,6 +20,7 @@ from ..errors import ModelError
 from .plant_model import SubsystemModel
 
 MAX_MEMBERS = 10_000
+REMEDY = "Restore it from a copy, or run koopmesh identify again."
 
 _hints = cache(get_type_hints)
 
@@ -39,14 +40,13 @@ def decode_subsystem(blob: bytes, source: str) -> SubsystemModel:
         _check_shapes(part)
     # zipfile, numpy's header parser and json raise a dozen unrelated types on damaged input.
     except Exception as error:
-        raise ModelError(
-            f"{source}: the model file is damaged ({type(error).__name__}: {str(error)[:200]}). "
-            "Restore it from a copy, or run koopmesh identify again."
-        ) from None
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise ModelError(f"{source}: the model file is damaged ({cause}). {REMEDY}") from None
     return part
 
 
 def _flatten(value: Any, path: str, arrays: Arrays) -> Any:
+    """Move the arrays in `value` into `arrays`, and return the rest as a tree that JSON can hold."""
     if isinstance(value, np.ndarray):
         arrays[path.lstrip("/")] = np.ascontiguousarray(value)
         return "array"
@@ -56,11 +56,12 @@ def _flatten(value: Any, path: str, arrays: Arrays) -> Any:
         for index, block in enumerate(value.values()):
             _flatten(block, f"{path}/{index}", arrays)
         return list(value)
-    # As text, because JSON has no infinity.
+    # A float is stored as text, because JSON has no infinity.
     return repr(float(value)) if isinstance(value, float) else value
 
 
 def _rebuild(kind: Any, meta: Any, path: str, arrays: Arrays) -> Any:
+    """Undo `_flatten` for a value of the type `kind`. A field that the file lacks takes its default."""
     if kind in (Floats, Ints):
         array = arrays[path.lstrip("/")]
         _require(array.dtype == (np.float64 if kind == Floats else np.int64), f"{path} has the wrong type")
@@ -100,7 +101,7 @@ def _members(blob: bytes) -> Arrays:
 
 
 def _check_shapes(part: SubsystemModel) -> None:
-    """Everything that one file can say about itself. `model_file` checks it against the spec."""
+    """Check that the arrays of one file fit each other. `model_file` checks them against the spec."""
     model = part.dynamics
     n, lifted, outputs = len(part.states.low), part.states.size, part.sensors.size
     _require(1 <= model.delays <= 1000 and part.overlap >= 0, "delays or overlap out of range")

@@ -4,20 +4,21 @@ import codecs
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from datetime import timedelta, timezone, tzinfo
-from typing import Any, Literal
+from typing import Any, Literal, cast, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
 from ..errors import SpecError, suggest
-from .section import Section
+from .section import Section, keys_of
 
 TIME_UNITS = ("ms", "s", "min", "h", "d", "sample", "excel")
+Keep = Literal["first", "last"]
 
 
 @dataclass(frozen=True)
 class DataOptions:
-    """What a file does not say about itself. None leaves the matter to the reader."""
+    """How a history file is written. Where an option is None, the reader works it out from the file."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -36,9 +37,9 @@ class DataOptions:
     time_unit: str | None = None
     day_first: bool | None = None
     timezone: str | None = None
-    repeated: Literal["first", "last"] | None = None
+    repeated: Keep | None = None
     year: int | None = None
-    """That of the first date, where dates have none."""
+    """The year of the first date, for dates that are written without one."""
     quality: tuple[str, ...] | None = None
     """The columns that rate readings; empty where none does."""
     good: tuple[float | str, ...] = ()
@@ -48,8 +49,7 @@ class DataOptions:
 
 
 def parse_data_options(spec: Section) -> DataOptions:
-    data = spec.section("data", [f.name for f in fields(DataOptions)])
-    repeated = data.text("repeated", ("first", "last"))
+    data = spec.section("data", keys_of(DataOptions))
     options = DataOptions(
         encoding=_encoding(data),
         separator=_separator(data),
@@ -65,7 +65,7 @@ def parse_data_options(spec: Section) -> DataOptions:
         time_unit=data.text("time_unit", TIME_UNITS),
         day_first=data.flag("day_first"),
         timezone=data.text("timezone"),
-        repeated=None if repeated is None else "first" if repeated == "first" else "last",
+        repeated=cast(Keep | None, data.text("repeated", get_args(Keep))),
         year=data.integer("year", 1900, 2200),
         quality=() if data.raw.get("quality") is False else _columns(data, "quality"),
         good=_good(data),
@@ -138,8 +138,7 @@ def _columns(data: Section, key: str) -> tuple[str, ...] | None:
 
 
 def _missing(data: Section) -> tuple[float | str, ...]:
-    value = data.raw.get("missing", [])
-    marks = value if isinstance(value, list | tuple) else [value]
+    marks = data.one_or_more("missing")
     for mark in marks:
         if isinstance(mark, bool) or not isinstance(mark, str | int | float) or mark != mark:
             data.fail("missing", f'expected numbers or texts, such as [-9999, "Off"], found {mark!r}.')
@@ -149,8 +148,7 @@ def _missing(data: Section) -> tuple[float | str, ...]:
 
 
 def _good(data: Section) -> tuple[float | str, ...]:
-    value = data.raw.get("good", [])
-    codes = value if isinstance(value, list | tuple) else [value]
+    codes = data.one_or_more("good")
     for code in codes:
         if not isinstance(code, str | int | float) or code != code:
             data.fail("good", f'expected numbers or texts, such as [0, "A"], found {code!r}.')

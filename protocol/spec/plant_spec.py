@@ -130,12 +130,12 @@ class PlantSpec:
 
     @cached_property
     def fixes_lifting(self) -> bool:
-        """For every subsystem."""
+        """Whether the spec gives the lifting of every subsystem."""
         return all(s.lifting is not None for s in self.subsystems.values())
 
     @cached_property
     def fixes_noise(self) -> bool:
-        """For every subsystem."""
+        """Whether the spec gives a noise variance for every subsystem."""
         return all(s.weights.process_noise or s.weights.sensor_noise for s in self.subsystems.values())
 
     @cached_property

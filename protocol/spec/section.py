@@ -1,11 +1,17 @@
 """Typed reading of one table of a spec, with errors that name the place."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import fields
 from datetime import datetime, time
 from typing import Any, NoReturn
 
 from ..errors import SpecError, suggest
+
+
+def keys_of(kind: type) -> list[str]:
+    """The keys of the table that is read into the dataclass `kind`."""
+    return [field.name for field in fields(kind)]
 
 
 class Section:
@@ -30,6 +36,11 @@ class Section:
 
     def section(self, key: str, keys: Collection[str] | None = None) -> "Section":
         return Section(self.raw.get(key, {}), self.source, self._place(key), keys)
+
+    def one_or_more(self, key: str) -> Sequence[Any]:
+        """A list, where a single value stands for a list of one."""
+        value = self.raw.get(key, [])
+        return value if isinstance(value, list | tuple) else [value]
 
     def text(self, key: str, choices: Collection[str] | None = None) -> str | None:
         value = self.raw.get(key)
@@ -59,12 +70,9 @@ class Section:
 
     def numbers(self, key: str, least: float = -math.inf) -> tuple[float, ...] | None:
         """A finite number or a list of them."""
-        value = self.raw.get(key)
-        if value is None:
+        if self.raw.get(key) is None:
             return None
-        return tuple(
-            self._finite(key, v, least) for v in (value if isinstance(value, list | tuple) else [value])
-        )
+        return tuple(self._finite(key, value, least) for value in self.one_or_more(key))
 
     def interval(self, key: str) -> tuple[float, float]:
         """[lower, upper], where either end may be infinite."""

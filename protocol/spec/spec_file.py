@@ -5,7 +5,6 @@ import math
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import fields
 from datetime import date
 from os import PathLike
 from pathlib import Path
@@ -25,18 +24,15 @@ from .plant_spec import (
     SubsystemSpec,
     Weights,
 )
-from .section import Section
+from .section import Section, keys_of
 from .tags import TAG_TABLES, Tags, parse_tags
 
 MAX_SPEC_BYTES = 32 * 2**20
 MAX_STATES_PER_SUBSYSTEM = 500
 
 _TOP_KEYS = ("name", "sample_period", "data", "estimator", "identification", "subsystems", *TAG_TABLES)
-_WEIGHT_KEYS = tuple(f.name for f in fields(Weights))
-_SUBSYSTEM_KEYS = (
-    *(f.name for f in fields(SubsystemSpec) if f.name not in ("name", "weights")),
-    *_WEIGHT_KEYS,
-)
+_WEIGHT_KEYS = keys_of(Weights)
+_SUBSYSTEM_KEYS = [key for key in keys_of(SubsystemSpec) + _WEIGHT_KEYS if key not in ("name", "weights")]
 _OWN_LIFT = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)*:[A-Za-z_]\w*")
 
 
@@ -77,7 +73,7 @@ def _read_document(path: str | PathLike[str]) -> dict[str, Any]:
 def parse_spec(document: Mapping[str, Any], source: str = "the spec") -> PlantSpec:
     """Check a mapping that has the keys of a plant.toml."""
     top = Section(document, source, keys=_TOP_KEYS)
-    estimator = top.section("estimator", [*(f.name for f in fields(EstimatorSpec)), *_WEIGHT_KEYS])
+    estimator = top.section("estimator", keys_of(EstimatorSpec) + _WEIGHT_KEYS)
     listed = top.section("subsystems")
     if not listed.raw:
         top.fail("subsystems", 'there are none. Add a [subsystems.NAME] table with states = ["…"].')
@@ -116,7 +112,7 @@ def with_estimator(spec: PlantSpec, **keys: object) -> PlantSpec:
 
 
 def _identification(top: Section) -> IdentificationSpec:
-    table = top.section("identification", [f.name for f in fields(IdentificationSpec)])
+    table = top.section("identification", keys_of(IdentificationSpec))
     fit = table.text("fit", FITS) or IdentificationSpec.fit
     for key in ("ridge", "lift_ridge", "hidden_ridge", "delays", "readout"):
         if fit == "pinv" and table.raw.get(key):
@@ -193,7 +189,7 @@ def _lifts(table: Section, key: str) -> tuple[str, ...] | None:
 
 
 def _check_together(listed: Section, subsystems: Mapping[str, SubsystemSpec]) -> None:
-    """Each column has one role, and each neighbour exists."""
+    """Check that each column has one role, and that each neighbour exists."""
     owners: dict[str, dict[str, str]] = {"states": {}, "sensors": {}}
     for name, subsystem in subsystems.items():
         for key, owner in owners.items():

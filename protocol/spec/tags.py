@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 from .duration import parse_duration
-from .section import Section
+from .section import Section, keys_of
 
 TAG_TABLES = ("live", "opcua", "mqtt")
 COLUMN = "{column}"
@@ -56,16 +56,15 @@ class Tags:
 
     @property
     def maps_readings(self) -> bool:
-        """It names a place that is read, and does not leave them all to the defaults."""
+        """Whether the spec names a node or a topic to read from, rather than leave all at the defaults."""
         patterns = self.opcua.node != OpcUaTags.node or self.mqtt.topic != MqttTags.topic
         return patterns or bool(self.opcua.nodes or self.mqtt.topics)
 
 
 def parse_tags(spec: Section, states: Collection[str], columns: Collection[str]) -> Tags:
-    live, opcua, mqtt = (
-        _table(spec, name, kind)
-        for name, kind in zip(TAG_TABLES, (LiveOptions, OpcUaTags, MqttTags), strict=True)
-    )
+    live = _table(spec, "live", LiveOptions)
+    opcua = _table(spec, "opcua", OpcUaTags)
+    mqtt = _table(spec, "mqtt", MqttTags)
     outputs = dict.fromkeys([*states, *(f"{state}_std" for state in states)])
     return Tags(
         LiveOptions(
@@ -97,7 +96,7 @@ def _table(spec: Section, name: str, kind: type) -> Section:
                 "a spec is copied into its model, so it holds no address and no credentials. Give the "
                 "address as --source, and the rest in variables such as KOOPMESH_OPCUA_PASSWORD.",
             )
-    return spec.section(name, [f.name for f in fields(kind)])
+    return spec.section(name, keys_of(kind))
 
 
 def _pattern(table: Section, key: str) -> str | None:
