@@ -1,4 +1,4 @@
-"""Text that stays text when a CSV is opened in a spreadsheet."""
+"""Escape text in a CSV file, so that a spreadsheet does not evaluate it as a formula."""
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -24,7 +24,7 @@ class Sample(NamedTuple):
     values: Floats
     """One value a column, in the data's units; NaN where there is no reading."""
     restart: bool = False
-    """Nothing before this sample says anything about it."""
+    """Whether the estimators start afresh here, because a recording begins or a long gap ends."""
 
 
 @dataclass(frozen=True, eq=False)

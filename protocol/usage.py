@@ -1,4 +1,4 @@
-"""What this process costs."""
+"""Measure this process's CPU time and peak memory, and release memory that it no longer needs."""
 
 import ctypes
 import gc
@@ -13,7 +13,7 @@ def process_usage() -> dict[str, float]:
 
 
 def release_memory() -> None:
-    """Free what only cycles hold, and hand freed pages back to the system, which glibc does only if asked."""
+    """Collect garbage, and ask glibc to return the freed pages to the system."""
     gc.collect()
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
@@ -23,6 +23,4 @@ def _peak_bytes() -> float:
     # Linux's getrusage carries over the peak of the process that started this one.
     with suppress(OSError, ValueError, IndexError), open("/proc/self/status", "rb") as status:
         return 1024 * float(status.read().split(b"VmHWM:")[1].split()[0])
-    return float(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

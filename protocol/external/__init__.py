@@ -1,4 +1,5 @@
-"""OPC UA and MQTT connections, as the sources, the sinks and the served simulators share them.
+"""The OPC UA and MQTT connections that the sources, the sinks and the served simulators share.
+
 
 Each protocol's module imports its optional library, so nothing is imported here.
 """

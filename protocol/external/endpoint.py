@@ -29,7 +29,7 @@ class Endpoint(NamedTuple):
 
     @classmethod
     def parse(cls, url: str, option: str) -> "Endpoint":
-        """No message repeats the URL, which may hold more than it should."""
+        """Read the URL given as `option`. No error repeats it, because it may hold a password."""
         refuse_credentials([url])
         scheme, _, rest = url.partition("://")
         place, slash, path = rest.partition("/")
@@ -66,7 +66,7 @@ class Endpoint(NamedTuple):
 
 
 def listening_address(text: str) -> Address:
-    """From [HOST:]PORT."""
+    """Read [HOST:]PORT, where the host is loopback by default."""
     return Address.parse(f"{LOOPBACK}:{text}" if text.isdecimal() else text)
 
 
@@ -96,7 +96,7 @@ class Link(ABC):
         self._note(RunError(f"{self.endpoint}: {cause}."))
 
     def refused(self, cause: str) -> None:
-        """Trying again will not help until somebody changes a setting."""
+        """Record a failure that will last until somebody changes a setting."""
         self._note(InputError(f"{self.endpoint}: {cause}"))
 
     def verify(self, patience: float = CONNECT_SECONDS) -> None:

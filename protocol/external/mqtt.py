@@ -1,4 +1,4 @@
-"""A connection to an MQTT broker that mends itself, and the messages that koopmesh publishes."""
+"""A connection to an MQTT broker, for subscribing and publishing. It reconnects after a failure."""
 
 import json
 import os
@@ -33,7 +33,7 @@ def check_topics(topics: Mapping[str, str]) -> None:
 
 
 def unshared(topic: str) -> str:
-    """The topic that a subscription hears, which for a shared one is not its own name."""
+    """The topic without the prefix of a shared subscription, as incoming messages name it."""
     return re.sub(r"^(\$share/[^/]+|\$queue)/", "", topic)
 
 
@@ -73,7 +73,7 @@ class Broker(Link):
         client.loop_start()
 
     def publish(self, topic: str, document: Mapping[str, Any]) -> bool:
-        """Messages wait for a broker that is away. False means that too many do, and this one is dropped."""
+        """Queue a message, even while the broker is away. Returns False if the queue is full."""
         self._last = self._client.publish(topic, json.dumps(document, allow_nan=False), qos=1)
         return self._last.rc.name != "MQTT_ERR_QUEUE_SIZE"
 

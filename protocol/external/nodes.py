@@ -9,11 +9,11 @@ from asyncua.ua.uaerrors import UaError
 from ..errors import SpecError
 
 BATCH = 500
-"""Nodes a request. Servers set limits."""
+"""The most nodes in one request, because servers limit them."""
 
 
 class NodeName(NamedTuple):
-    """A node id without its spelling."""
+    """A parsed node id, so that two spellings of one id compare equal."""
 
     namespace: int | str
     """An index or a URI."""
@@ -64,7 +64,7 @@ async def identify_nodes(
         # A server may take aliases for a node, and then gives its own id for it.
         keys[name] = {by_uri(node), by_uri(own if isinstance(own, ua.NodeId) and not own.is_null() else node)}
         if isinstance(node.Identifier, str):
-            # Some ignore case. Then the browse names are equal, where those of two nodes are not.
+            # Some servers ignore case. Ids that differ only in case are one node if the browse names match.
             browsed = title.Name if isinstance(title, ua.QualifiedName) else None
             keys[name].add((by_uri(node).namespace, node.Identifier.casefold(), browsed))
     return keys

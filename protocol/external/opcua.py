@@ -1,4 +1,4 @@
-"""A session with an OPC UA server that mends itself, on a thread of its own."""
+"""A session with an OPC UA server. It runs in a background thread and reconnects after a failure."""
 
 import asyncio
 import logging
@@ -24,7 +24,7 @@ NUMBERS = frozenset(ua.VariantType(number) for number in range(1, 12))
 
 _CLOSING_SECONDS = 5.0
 _CANCEL_AGAIN_SECONDS = RETRY_SECONDS / 2
-"""Time enough to sign off, and too little to connect again."""
+"""This is long enough to disconnect, and too short to connect again."""
 
 _POLICIES = (
     security_policies.SecurityPolicyAes256Sha256RsaPss,
@@ -43,7 +43,7 @@ logging.getLogger("asyncua").propagate = False
 
 
 class Refusal(Exception):
-    """The server is there, and a setting is wrong."""
+    """The server answers, but a wrong setting prevents the session."""
 
 
 class Background:
@@ -114,7 +114,7 @@ class Session(Link):
             await client.connect()
             yield client
         finally:
-            await _sign_off(client)
+            await _disconnect(client)
 
     def _check_password(self, endpoint: Endpoint) -> None:
         if self._password and not self._identity:
@@ -137,10 +137,10 @@ class Session(Link):
                     self.refused(f"the server refuses the session ({name}). {remedy}")
                 else:
                     self.down(f"the server answers {name}")
-            except Exception as error:  # asyncua has no root for what a broken link can raise.
+            except Exception as error:  # asyncua's errors for a broken link share no base class.
                 self.down(describe(error))
             finally:
-                await _sign_off(client)
+                await _disconnect(client)
             await asyncio.sleep(RETRY_SECONDS)
 
     async def _secure(self, client: Client) -> None:
@@ -163,7 +163,7 @@ class Session(Link):
         if not usable:
             raise Refusal("the server offers no SignAndEncrypt endpoint with a SHA-256 policy. Enable one.")
         policy, offer = usable[0]
-        # Its issuers may follow it.
+        # The certificates of its issuers may follow the server's own.
         if not (offer.ServerCertificate or b"").startswith(der(trusted)):
             raise Refusal(
                 "the server's certificate is not the one in KOOPMESH_OPCUA_SERVER_CERTIFICATE. If it has "
@@ -198,7 +198,7 @@ def _new_client(endpoint: Endpoint) -> Client:
     return client
 
 
-async def _sign_off(client: Client) -> None:
+async def _disconnect(client: Client) -> None:
     with suppress(Exception):
         await asyncio.wait_for(client.disconnect(), RETRY_SECONDS)
     client.disconnect_socket()

@@ -48,13 +48,13 @@ class _Users(UserManager):
     def get_user(
         self, iserver: Any, username: str | None = None, password: str | None = None, certificate: Any = None
     ) -> User | None:
-        """Nobody is an administrator, who could write."""
+        """Check the login. No user gets the administrator's role, which would allow writing."""
         known = not self._login or hmac.compare_digest(f"{username}\0{password}".encode(), self._login)
         return User(role=UserRole.User) if known else None
 
 
 class ServerSettings:
-    """Making it checks them."""
+    """The server's address, certificate and login. The constructor refuses an unsafe combination."""
 
     def __init__(self, address: Address) -> None:
         self.address = address
@@ -89,7 +89,7 @@ class VariableServer:
             raise self._failure
 
     def update(self, update: Update) -> None:
-        """Never waits. If the server falls behind, the oldest update goes."""
+        """Queue new values without waiting. If the server falls behind, the oldest update is dropped."""
         self._updates.append(update)
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Credentials for what lies outside koopmesh. They come from the environment, and no message repeats one."""
+"""Read credentials for OPC UA, MQTT and HTTP from the environment. No error message repeats one."""
 
 import os
 import re
@@ -73,7 +73,7 @@ def file_content(name: str) -> bytes | None:
 
 
 def refuse_credentials(arguments: Iterable[str]) -> None:
-    """Anyone on a machine can read a process's arguments, so one with a password there ends at once."""
+    """Refuse a URL that holds a password, because anyone on a machine can read a process's arguments."""
     if any(_CREDENTIALS.search(argument) for argument in arguments):
         raise InputError(
             "A URL must not hold a user name or a password, since `ps` shows it to everyone. Take them out, "

@@ -1,1 +1,1 @@
-"""A plant's model: its value, its files, and the agents that run it."""
+"""A plant's model: its dataclasses, its files, and the plan of the agents that run it."""

@@ -1,4 +1,4 @@
-"""Single messages to a coordinator, from a process that is no member of its run."""
+"""Send one message to a coordinator without joining its run: a status query, or a report of a failure."""
 
 import json
 from time import monotonic
@@ -17,7 +17,7 @@ def ask_status(network: NetworkSettings, timeout: float) -> Any:
     codec, end = Codec(OBSERVER, ""), monotonic() + timeout
     with Transport(network) as transport:
         socket = transport.socket(zmq.DEALER, lambda events: None)
-        transport.connect_alone(socket, COORDINATOR, network.coordinator)
+        transport.connect_directly(socket, COORDINATOR, network.coordinator)
         socket.send(codec.encode(Query()))
         while socket.poll(int(max(end - monotonic(), 0) * 1000)):
             envelope = codec.admit(socket.recv())
@@ -37,5 +37,5 @@ def report_failure(network: NetworkSettings, role: str, error: KoopmeshError) ->
     with Transport(network) as transport:
         socket = transport.socket(zmq.DEALER, lambda events: None)
         socket.set(zmq.LINGER, 1000)
-        transport.connect_alone(socket, COORDINATOR, network.coordinator)
+        transport.connect_directly(socket, COORDINATOR, network.coordinator)
         socket.send(Codec(role, "", network.run).encode(Failure(str(error), isinstance(error, InputError))))

@@ -1,4 +1,4 @@
-"""A member of an identification, which trades arrays with other members."""
+"""The base class of the plant and the agents during identification, when they exchange arrays."""
 
 import hashlib
 import json
@@ -12,7 +12,7 @@ from .transport import Transport
 
 
 def spec_id(spec: PlantSpec) -> str:
-    """Stands in for the model's id in messages while there is no model."""
+    """A digest of the spec. Messages carry it in place of the model's id while there is no model."""
     return hashlib.sha256(json.dumps(spec.document).encode()).hexdigest()[:16]
 
 

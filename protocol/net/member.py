@@ -1,7 +1,7 @@
-"""What the plant and the agents have in common: joining a run, and staying in touch with its coordinator.
+"""A member is the plant or an agent. It joins a run, and exchanges heartbeats with the coordinator.
 
-`serve` waits for all members of a process at once, hands them what arrives, and lets each do the work that
-has become possible.
+`serve` is a process's event loop. It polls the sockets of all members in the process, passes each message to
+`Member.take`, and then calls `Member.work`.
 """
 
 import gc
@@ -19,7 +19,7 @@ from ..usage import process_usage
 from ..wire.backlog import Backlog
 from ..wire.codec import Codec
 from ..wire.messages import COORDINATOR, NONE, Heartbeat, Message, Orders, Phase
-from .pub_sub import BURST, REDIAL_SECONDS, Publisher, Subscriber
+from .pub_sub import REDIAL_SECONDS, Publisher, Subscriber, waiting_frames
 from .transport import (
     NOW,
     PATIENT_LINK_TIMEOUT,
@@ -34,7 +34,7 @@ from .transport import (
 HEARTBEAT_SECONDS = 1.0
 _ENTRIES_PER_HEARTBEAT = 128
 _PACED_SPRINT = 0.01
-"""Seconds for which a member of a paced run may attend to its peers alone."""
+"""Seconds for which a member of a paced run may read from its peers without polling its other sockets."""
 
 
 class _NewRun(Exception):
@@ -43,11 +43,11 @@ class _NewRun(Exception):
 
 class Member(ABC):
     broadcasts = False
-    """It publishes to everyone who listens, rather than to each by name."""
+    """Whether it publishes to all subscribers at once, rather than to each by name."""
     resends = True
-    """All that it tells the coordinator is sent again if lost, so that link may be renewed at any time."""
+    """Whether it resends what the coordinator has missed. If so, it may reconnect at any time."""
     lockstep_sprint = 0.1
-    """As `_PACED_SPRINT`, where there are no deadlines."""
+    """The same limit as `_PACED_SPRINT` for a run in lockstep, which has no deadlines."""
 
     def __init__(self, transport: Transport, role: str, model: str, slot: int = 0) -> None:
         self.codec = Codec(role, model, transport.network.run)
@@ -71,7 +71,7 @@ class Member(ABC):
         self._answered = self._checked = monotonic()
         self._cpu_at_start: float | None = None
         self._control = transport.socket(zmq.DEALER, self._on_control)
-        # Nothing queues up for a coordinator that is away: the backlog decides what it gets on its return.
+        # ZeroMQ must queue nothing while the coordinator is away, because the backlog does the resending.
         self._control.set(zmq.IMMEDIATE, 1)
         notice_silence(self._control, QUICK_LINK_TIMEOUT if self.resends else PATIENT_LINK_TIMEOUT)
         transport.connect(self._control, COORDINATOR, transport.network.coordinator)
@@ -88,7 +88,7 @@ class Member(ABC):
         """Called with each of the coordinator's orders while it is waiting for the plant."""
 
     def settle(self) -> None:  # noqa: B027
-        """Called after a spell of work, to add to the backlog what that has put off."""
+        """Called after one or more calls of `work`, to add their results to the backlog in one batch."""
 
     def tell(self, message: Message) -> None:
         """Send a message to the coordinator."""
@@ -162,7 +162,7 @@ class Member(ABC):
         self._beat_due, self._since_beat = now + HEARTBEAT_SECONDS, 0
 
     def _renew_silent_links(self, now: float) -> None:
-        # After a pause of this process's own, silence says nothing about the others.
+        # If this process was paused itself, the silence does not mean that a link is broken.
         paused, self._checked = now - self._checked > REDIAL_SECONDS / 2, now
         if paused:
             self._answered = now
@@ -181,11 +181,8 @@ class Member(ABC):
             self._transport.watch(self._control, READABLE)
             self.announce()
         now = monotonic()
-        for _ in range(BURST if events & READABLE else 0):
-            try:
-                envelope = self.codec.admit(self._control.recv(NOW))
-            except zmq.Again:
-                return
+        for frame in waiting_frames(self._control) if events & READABLE else ():
+            envelope = self.codec.admit(frame)
             if envelope and isinstance(envelope.message, Orders):
                 self._obey(envelope.run, envelope.message, now)
             elif envelope:
@@ -215,7 +212,7 @@ class Member(ABC):
                 self._opened = True
                 self._sprint = _PACED_SPRINT if orders.period else self.lockstep_sprint
                 self.publisher.open(lossless=not orders.period)
-                self.subscriber.open(lossless=not orders.period, moment=0.4 * self._sprint)
+                self.subscriber.open(lossless=not orders.period, timeout=0.4 * self._sprint)
             self.subscriber.follow(orders.addresses)
 
 

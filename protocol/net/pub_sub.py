@@ -1,6 +1,6 @@
-"""Pub/sub between members. A frame is a topic, a zero byte, and a message."""
+"""The publish and subscribe sockets between members. A frame is a topic, a zero byte, and a message."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from time import monotonic
 
 import zmq
@@ -10,7 +10,7 @@ from ..wire.codec import Codec
 from ..wire.fast_codec import FastDecoder
 from ..wire.messages import PLANT, Greeting, Message, Payload, Readings
 from .address import Address
-from .transport import NOW, PATIENT_LINK_TIMEOUT, QUICK_LINK_TIMEOUT, Transport, notice_silence
+from .transport import NOW, PATIENT_LINK_TIMEOUT, QUICK_LINK_TIMEOUT, Socket, Transport, notice_silence
 
 EVERYONE = "*"
 """The topic that every member subscribes to, beside its own role."""
@@ -19,7 +19,16 @@ REDIAL_SECONDS = 10.0
 """libzmq gives up on a link after a refused handshake or an oversized message, so silent ones are renewed."""
 
 BURST = 256
-"""Messages read in one go, before the process sees to its other work."""
+"""The most messages that are read from one socket before the process turns to its other work."""
+
+
+def waiting_frames(socket: Socket) -> Iterator[bytes]:
+    """The frames that can be read without waiting, up to BURST of them."""
+    for _ in range(BURST):
+        try:
+            yield socket.recv(NOW)
+        except zmq.Again:
+            return
 
 
 class Publisher:
@@ -36,7 +45,7 @@ class Publisher:
         transport.watch(self._socket, 0)
 
     def open(self, lossless: bool) -> None:
-        """In a paced run a slow subscriber loses messages, and counts them, rather than hold up the rest."""
+        """Start answering subscriptions. Unless `lossless`, a slow subscriber loses messages."""
         self._socket.set(zmq.XPUB_NODROP, lossless)
         self._socket.set(zmq.LINGER, 1000)
         self._transport.watch(self._socket, zmq.POLLIN)
@@ -52,11 +61,7 @@ class Publisher:
         self.bytes_sent += len(frame)
 
     def _note_subscriptions(self, events: int) -> None:
-        for _ in range(BURST):
-            try:
-                event = self._socket.recv(NOW)
-            except zmq.Again:
-                return
+        for event in waiting_frames(self._socket):
             topic = event[1:-1].decode(errors="replace")
             if event[:1] != b"\1":
                 self.subscribed.discard(topic)
@@ -80,9 +85,9 @@ class Subscriber:
         for topic in (EVERYONE, codec.sender):
             self._socket.set(zmq.SUBSCRIBE, topic.encode() + b"\0")
 
-    def open(self, lossless: bool, moment: float) -> None:
-        """`moment` is the seconds for which `receive_next` waits for a message."""
-        self._socket.set(zmq.RCVTIMEO, round(1000 * moment))
+    def open(self, lossless: bool, timeout: float) -> None:
+        """`receive_next` will wait up to `timeout` seconds for each message."""
+        self._socket.set(zmq.RCVTIMEO, round(1000 * timeout))
         notice_silence(self._socket, PATIENT_LINK_TIMEOUT if lossless else QUICK_LINK_TIMEOUT)
 
     def follow(self, addresses: Mapping[str, str]) -> None:
@@ -116,7 +121,7 @@ class Subscriber:
 
     def receive_next(self, count: int, end: float) -> bool:
         """Wait for `count` messages on this socket alone, until `end`. False if they stop coming."""
-        # Other processes run during each wait and empty the caches, so the decoding is done in one go.
+        # Other processes evict the CPU's caches during each wait, so all frames are decoded at the end.
         frames, flowing, receive = [], True, self._socket.recv
         try:
             for _ in range(count):
@@ -131,11 +136,7 @@ class Subscriber:
 
     def _receive(self, events: int) -> None:
         now = monotonic()
-        for _ in range(BURST):
-            try:
-                frame = self._socket.recv(NOW)
-            except zmq.Again:
-                return
+        for frame in waiting_frames(self._socket):
             self._deliver(frame, now)
 
     def _deliver(self, frame: bytes, now: float) -> None:

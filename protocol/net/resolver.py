@@ -1,4 +1,4 @@
-"""Host names, looked up in threads of their own.
+"""Look up host names in background threads.
 
 libzmq would look them up in its one I/O thread, at every attempt to reconnect. A stopped container's name is
 gone, a name server may take seconds to say so, and every other link would stand still meanwhile.
@@ -20,16 +20,16 @@ log = logging.getLogger(__name__)
 
 class Resolver:
     def __init__(self) -> None:
-        self._bell, self._ringer = socket.socketpair()
-        self._bell.setblocking(False)
+        self._reader, self._writer = socket.socketpair()
+        self._reader.setblocking(False)
         self._asked: set[str] = set()
         self._answers: deque[tuple[str, str]] = deque()
         self._closed = threading.Event()
         self._lock = threading.Lock()
 
     def fileno(self) -> int:
-        """It is readable when there are answers."""
-        return self._bell.fileno()
+        """A descriptor to poll, which is readable when there are answers."""
+        return self._reader.fileno()
 
     def ask(self, name: str, pause: bool = False) -> None:
         """Look `name` up until it has an address, unless that is under way."""
@@ -40,7 +40,7 @@ class Resolver:
     def answers(self) -> Iterator[tuple[str, str]]:
         """Names and their IPv4 addresses."""
         with suppress(BlockingIOError):
-            self._bell.recv(65536)
+            self._reader.recv(65536)
         while self._answers:
             name, address = self._answers.popleft()
             self._asked.discard(name)
@@ -49,8 +49,8 @@ class Resolver:
     def close(self) -> None:
         with self._lock:
             self._closed.set()
-            self._ringer.close()
-        self._bell.close()
+            self._writer.close()
+        self._reader.close()
 
     def _look_up(self, name: str, pause: bool) -> None:
         for failures in count():
@@ -64,5 +64,5 @@ class Resolver:
                 continue
             self._answers.append((name, str(address)))
             with self._lock, suppress(OSError):
-                self._ringer.send(b"!", socket.MSG_DONTWAIT)
+                self._writer.send(b"!", socket.MSG_DONTWAIT)
             return

@@ -1,4 +1,4 @@
-"""A process's ZeroMQ sockets: their limits, their security, and the wait for any of them."""
+"""Create, secure, connect and poll the ZeroMQ sockets of one process."""
 
 import math
 import socket as sockets
@@ -18,13 +18,13 @@ from .resolver import Resolver
 
 Socket = zmq.Socket[bytes]
 
-# Plain integers: pyzmq's enums cost more to combine than a small message costs to decode.
+# These are plain integers, because pyzmq's enums cost more to combine than a message costs to decode.
 NOW = int(zmq.DONTWAIT)
 READABLE = int(zmq.POLLIN)
 WRITABLE = int(zmq.POLLOUT)
 
 QUICK_LINK_TIMEOUT = 3.0
-"""Seconds without an answer after which a link is closed and made anew, where a loss can be made good."""
+"""Seconds of silence after which a link is reconnected, if the run can recover from lost messages."""
 PATIENT_LINK_TIMEOUT = 600.0
 
 _OPTIONS = {
@@ -34,7 +34,7 @@ _OPTIONS = {
     # Senders limit themselves well below this. libzmq can abort if a link breaks while its queue is full.
     zmq.RCVHWM: 100_000,
     zmq.BACKLOG: 4096,
-    # Without it, the first attempt after a partition sits out TCP's growing pauses.
+    # Without it, the first attempt after a partition waits out TCP's exponential back-off.
     zmq.CONNECT_TIMEOUT: 1500,
     zmq.RECONNECT_IVL: 50,
     zmq.RECONNECT_IVL_MAX: 400,
@@ -54,7 +54,7 @@ class NetworkSettings:
     insecure: bool = False
     """Plain text is allowed off loopback."""
     run: str = ""
-    """The only run to join. Empty: whichever the coordinator has."""
+    """The id of the only run to join. If it is empty, the process joins whichever run the coordinator has."""
 
     def check(self, address: Address) -> None:
         if not (self.keys or self.insecure or address.is_loopback):
@@ -78,7 +78,7 @@ class _AllowList:
 class _NamedLink:
     role: str
     found: Address | None = None
-    """What its name last stood for."""
+    """The address that its host name last resolved to."""
 
 
 class Transport:
@@ -92,7 +92,7 @@ class Transport:
         self._cleanup = ExitStack()
         self._cleanup.callback(self._context.term)
         if network.keys:
-            # It imports asyncio, which a run on loopback can do without.
+            # The import is here because it loads asyncio, which a run without keys does not need.
             from zmq.auth.thread import ThreadAuthenticator
 
             guard = ThreadAuthenticator(self._context)
@@ -150,7 +150,7 @@ class Transport:
     def connect(self, socket: Socket, role: str, address: Address) -> None:
         """Connect to `role`, and again whenever the link breaks. A name is looked up anew, during `wait`."""
         if not address.needs_name_server:
-            return self.connect_alone(socket, role, address)
+            return self.connect_directly(socket, role, address)
         self.network.check(address)
         if self.network.keys:
             self.network.keys.public(role)
@@ -160,8 +160,8 @@ class Transport:
         self._named[socket][address] = _NamedLink(role)
         self._resolver.ask(address.host)
 
-    def connect_alone(self, socket: Socket, role: str, address: Address) -> None:
-        """Leave a name to libzmq, which holds up every link of the process while it looks that up."""
+    def connect_directly(self, socket: Socket, role: str, address: Address) -> None:
+        """Connect without the resolver. libzmq blocks every link of the process while it looks a name up."""
         self.network.check(address)
         if keys := self.network.keys:
             # Each connection keeps the options that it was made with, so one socket can have many servers.
@@ -208,14 +208,14 @@ class Transport:
 
     def _move(self, socket: Socket, link: _NamedLink, found: Address) -> None:
         _hang_up(socket, link.found)
-        # Containers may trade addresses, and a socket has only one link to each.
+        # Containers may swap addresses, and a socket has only one link to each.
         for address, other in self._named[socket].items():
             if other.found == found:
                 _hang_up(socket, found)
                 other.found = None
                 self._resolver.ask(address.host, pause=True)
         link.found = found
-        self.connect_alone(socket, link.role, found)
+        self.connect_directly(socket, link.role, found)
 
 
 def _hang_up(socket: Socket, address: Address | None) -> None:

@@ -1,1 +1,1 @@
-"""The plant spec: its value, and how a plant.toml is read and checked."""
+"""The plant spec: its dataclasses, and how a plant.toml is read and checked."""

@@ -1,4 +1,4 @@
-"""Arrays of any size traded between members, in bounded chunks with back-pressure. No I/O."""
+"""Exchange arrays of any size between members, in chunks of bounded size with flow control."""
 
 import math
 from collections import defaultdict, deque
@@ -12,9 +12,9 @@ from .messages import NONE, Chunk, Receipt
 
 CHUNK_VALUES = 2**16
 WINDOW = 4
-"""Chunks that may be on their way to one peer."""
+"""The most chunks that may be sent to one peer before it confirms any."""
 MAX_VALUES = 2**31
-"""In one exchange, from one peer."""
+"""The most values that one peer may send in one exchange."""
 
 
 class OutgoingArrays:
@@ -60,9 +60,10 @@ class _IncomingArrays:
 
 
 class ArrayTransfer:
-    """Serves one exchange at a time. Exchanges are mutual, and their numbers increase.
+    """One member's side of an exchange, in which it sends arrays to each peer and receives that peer's.
 
-    A peer's next exchange with us cannot end before we join it, so at most two of its windows wait here.
+    Exchanges have increasing numbers and run one at a time. A peer cannot finish its next exchange with this
+    member before this member joins it, so at most 2 * WINDOW of its chunks arrive early.
     """
 
     def __init__(self, drops: dict[str, int]) -> None:
@@ -83,7 +84,7 @@ class ArrayTransfer:
 
     @property
     def awaited(self) -> int:
-        """How many chunks must come before there is more to do; 0 if sending or answering may be next."""
+        """How many chunks must arrive before there is more to do. It is 0 if anything may need sending."""
         return 0 if self._sends_receipts or self._outgoing else len(self._incoming)
 
     def begin(self, number: int, arrays: Mapping[str, OutgoingArrays]) -> None:
@@ -128,7 +129,7 @@ class ArrayTransfer:
 
     def _unpack(self, peer: str, chunk: Chunk) -> None:
         if len(chunk.shapes) == 1 and not (chunk.offset or self._incoming[peer]):
-            # Nearly every exchange is one small array, which can stay where it is.
+            # Nearly every exchange is one small array, which needs no copy.
             ((name, shape),) = chunk.shapes.items()
             if math.prod(shape) == len(chunk.values) > 0:
                 self.received[peer] = {name: chunk.values.reshape(shape)}

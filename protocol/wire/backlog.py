@@ -1,4 +1,4 @@
-"""A member's ticks or results, kept until the coordinator has written them. No I/O."""
+"""Keep a member's ticks or results until the coordinator has written them, so that they can be resent."""
 
 from collections import deque
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class _Entry(NamedTuple):
 
 
 class Backlog:
-    """Go-back-N over a bounded queue. When it is full, the oldest entry makes way."""
+    """A bounded queue with go-back-N resending. When it is full, the oldest entry is dropped."""
 
     def __init__(self, max_bytes: int = MAX_BYTES) -> None:
         self.latest = NONE
@@ -31,7 +31,7 @@ class Backlog:
 
     @property
     def floor(self) -> int:
-        """Nothing up to this number is left."""
+        """The number up to which every entry has been removed."""
         oldest = self._unwritten or self._unsent
         return oldest[0].previous if oldest else self.latest
 
@@ -40,7 +40,7 @@ class Backlog:
         return bool(self._unsent)
 
     def add(self, number: int, frame: bytes) -> None:
-        """`frame` must name `latest` as its previous."""
+        """Queue an encoded tick or result, whose `previous` field must equal `latest`."""
         self._unsent.append(_Entry(number, self.latest, frame))
         self.latest = number
         self._free -= len(frame) + _BYTES_OF_BOOKKEEPING

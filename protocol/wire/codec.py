@@ -1,9 +1,10 @@
-"""Messages as bytes: the msgpack array [version, kind, run, model, sender, *fields]."""
+"""Encode and check messages. Each is the msgpack array [version, kind, run, model, sender, *fields]."""
 
 import logging
 import math
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, get_type_hints
 
 import msgpack
@@ -15,14 +16,14 @@ from .messages import KINDS, VERSION, Failure, Heartbeat, Message, Offer, Orders
 
 MAX_MESSAGE_BYTES = 16 * 2**20
 MAX_ITEMS = 100_000
-"""In one list or map."""
+"""The most items in one list or map."""
 MAX_NUMBER = 2**53
 
 FLOAT = np.dtype("<f8")
 new_tuple = tuple.__new__
-"""Makes a named tuple without its constructor, which is a call in Python."""
+"""Makes a named tuple faster than its constructor, which is written in Python."""
 _ANY_MODEL = (Failure, Query, Status)
-# These are how a process finds out which run it is in, or fails before it has.
+# A process sends or receives these before it knows the id of its run.
 _ANY_RUN = (Heartbeat, Orders, Offer, *_ANY_MODEL)
 _WARNINGS = {
     "malformed": "it is malformed",
@@ -69,18 +70,15 @@ def _shape(value: Any) -> tuple[int, ...]:
     return value
 
 
-def _mapping(check: Callable[[Any], object]) -> Callable[[Any], Any]:
-    def checked(mapping: dict[Any, Any]) -> dict[str, Any]:
-        _texts(tuple(mapping))
-        for value in mapping.values():
-            check(value)
-        return mapping
-
-    return checked
+def _mapping(check: Callable[[Any], object], mapping: dict[Any, Any]) -> dict[str, Any]:
+    _texts(tuple(mapping))
+    for value in mapping.values():
+        check(value)
+    return mapping
 
 
 # For each annotation: its type in msgpack, and what checks or converts the value. Counts and arrays are
-# the commonest, so `decode` sees to those itself.
+# the commonest fields, so `decode` handles them inline to save a call.
 _FIELDS: dict[object, tuple[type, Callable[[Any], Any] | None]] = {
     bool: (bool, None),
     str: (str, None),
@@ -90,30 +88,26 @@ _FIELDS: dict[object, tuple[type, Callable[[Any], Any] | None]] = {
     Phase: (str, Phase),
     Floats: (bytes, None),
     tuple[str, ...]: (tuple, _texts),
-    dict[str, str]: (dict, _mapping(lambda value: _texts((value,)))),
-    dict[str, int]: (dict, _mapping(_whole)),
-    dict[str, float]: (dict, _mapping(_amount)),
-    dict[str, tuple[int, ...]]: (dict, _mapping(_shape)),
+    dict[str, str]: (dict, partial(_mapping, lambda value: _texts((value,)))),
+    dict[str, int]: (dict, partial(_mapping, _whole)),
+    dict[str, float]: (dict, partial(_mapping, _amount)),
+    dict[str, tuple[int, ...]]: (dict, partial(_mapping, _shape)),
 }
 
 
-class _Schema(NamedTuple):
-    kind: type[Message]
-    types: list[type]
-    counts: list[int]
-    arrays: list[int]
-    readers: tuple[tuple[int, Callable[[Any], Any]], ...]
+class _Schema:
+    """The msgpack type of each item of a message, and the positions of the fields that need more work."""
+
+    def __init__(self, kind: type[Message]) -> None:
+        hints = list(get_type_hints(kind).values())
+        self.kind = kind
+        self.types = [int, int, str, str, str, *(_FIELDS[hint][0] for hint in hints)]
+        self.counts = [i for i, hint in enumerate(hints) if hint is int]
+        self.arrays = [i for i, hint in enumerate(hints) if hint == Floats]
+        self.readers = [(i, read) for i, hint in enumerate(hints) if (read := _FIELDS[hint][1])]
 
 
-def _schema(kind: type[Message]) -> _Schema:
-    hints = list(get_type_hints(kind).values())
-    counts, arrays = ([i for i, hint in enumerate(hints) if hint == wanted] for wanted in (int, Floats))
-    readers = tuple((i, read) for i, hint in enumerate(hints) if (read := _FIELDS[hint][1]))
-    types = [int, int, str, str, str, *(_FIELDS[hint][0] for hint in hints)]
-    return _Schema(kind, types, counts, arrays, readers)
-
-
-_SCHEMAS = {code: _schema(kind) for code, kind in enumerate(KINDS)}
+_SCHEMAS = {code: _Schema(kind) for code, kind in enumerate(KINDS)}
 _CODES = {kind: code for code, kind in enumerate(KINDS)}
 
 
@@ -135,24 +129,24 @@ def decode(body: bytes) -> Envelope:
             raise ValueError("expected a version")
         if items[0] != VERSION:
             raise VersionError(f"a message has protocol version {items[0]}, and this is version {VERSION}")
-        kind, types, counts, arrays, readers = _SCHEMAS[items[1]]
-        if [*map(type, items)] != types:
-            raise ValueError(f"the fields do not fit a {kind.__name__}")
+        schema = _SCHEMAS[items[1]]
+        if [*map(type, items)] != schema.types:
+            raise ValueError(f"the fields do not fit a {schema.kind.__name__}")
         _, _, run, model, sender, *fields = items
-        for index in counts:
+        for index in schema.counts:
             if not -1 <= fields[index] <= MAX_NUMBER:
                 raise ValueError("expected a count")
-        for index in arrays:
+        for index in schema.arrays:
             fields[index] = np.frombuffer(fields[index], FLOAT)
-        for index, read in readers:
+        for index, read in schema.readers:
             fields[index] = read(fields[index])
-        return new_tuple(Envelope, (run, model, sender, new_tuple(kind, fields)))
+        return new_tuple(Envelope, (run, model, sender, new_tuple(schema.kind, fields)))
     except (ValueError, TypeError, LookupError, OverflowError) as error:
         raise ProtocolError(f"a message is malformed: {error}") from None
 
 
 class Codec:
-    """One process's side of a run: it signs what goes out, and drops and counts what does not belong."""
+    """Labels outgoing messages with their run, model and sender, and drops incoming ones that do not fit."""
 
     def __init__(self, sender: str, model: str, run: str = "") -> None:
         self.sender, self.model, self.run = sender, model, run
@@ -183,7 +177,7 @@ class Codec:
         return None
 
     def drop(self, reason: str, sender: str = "") -> None:
-        """Count a message. The first of a kind that calls for action is also logged."""
+        """Count a dropped message. If the user can do something about the reason, log it the first time."""
         self.drops[reason] += 1
         if self.drops[reason] == 1 and reason in _WARNINGS:
             origin = f" from {sender[:120]!r}" if sender else ""

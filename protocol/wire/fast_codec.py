@@ -1,7 +1,7 @@
-"""Readings and payloads, which are nearly all the traffic, read and written without the general codec.
+"""A faster codec for `Readings` and `Payload`, which are nearly all the traffic.
 
-They are the same msgpack arrays, with their two counts and their length at a fixed width. All that comes
-before those is the same in every frame from one sender, so one look-up checks the version, the kind, the run,
+It writes the same msgpack arrays as `codec`, but gives the two counts and the length a fixed width. The head
+before them is the same in every frame from one sender, so one look-up checks the version, the kind, the run,
 the model and the sender. Any other frame is left to `codec`.
 """
 
@@ -22,7 +22,7 @@ Kind = type[Readings] | type[Payload]
 
 
 def head_of(topic: str, kind: Kind, codec: Codec, sender: str) -> bytes:
-    """How such a frame begins, in the run and model of `codec`."""
+    """The bytes that begin each frame of this kind from `sender`, in the run and model of `codec`."""
     whole: bytes = msgpack.packb((VERSION, KINDS.index(kind), codec.run, codec.model, sender, 0, 0, 0))
     return b"%b\0%b" % (topic.encode(), whole[:-3])
 
@@ -33,7 +33,7 @@ def frame_of(head: bytes, number: int, second: int, values: bytes) -> bytes:
 
 
 class FastDecoder:
-    """The senders whose frames are expected."""
+    """Decodes the frames of the senders that it has been told to expect."""
 
     def __init__(self) -> None:
         self._known: dict[bytes, tuple[str, Kind]] = {}
@@ -42,8 +42,8 @@ class FastDecoder:
         self._known[head_of(topic, kind, codec, sender)] = sender, kind
 
     def read(self, frame: bytes) -> tuple[str, Readings | Payload] | None:
-        """The sender and the message, or None unless the frame is expected and sound."""
-        # A name that holds the mark among its UTF-8 bytes only misses the look-up.
+        """The sender and the message, or None unless the frame is expected and well formed."""
+        # If a name contains the marker byte, the look-up fails and the general codec reads the frame.
         start = frame.find(_MARK)
         known, size = self._known.get(frame[:start]), len(frame) - start - _WIDTH
         if known is None or start < 0 or not 0 <= size <= MAX_MESSAGE_BYTES or size % 8:
@@ -53,5 +53,5 @@ class FastDecoder:
             return None
         if not (-1 <= number <= MAX_NUMBER and -1 <= second <= MAX_NUMBER):
             return None
-        # A copy, since numpy is slow on values that are not aligned.
+        # The slice copies the values, because numpy is slow on values that are not aligned.
         return known[0], new_tuple(known[1], (number, second, np.frombuffer(frame[start + _WIDTH :], FLOAT)))

@@ -1,4 +1,4 @@
-"""Everything that the processes say to each other. `codec` packs it; docs/protocol.md gives the rules.
+"""The messages that the processes send each other. `codec` encodes them; docs/protocol.md gives the rules.
 
 The order of `KINDS` and of each message's fields is the wire format. Changing either changes `VERSION`.
 """
@@ -15,19 +15,19 @@ COORDINATOR = "coordinator"
 OBSERVER = "status"
 
 NONE = -1
-"""Stands where a sample number is due and there is none yet."""
+"""The value of a sample number while there is no sample yet."""
 
 
 def agent_role(name: str) -> str:
-    """An agent's name on the wire, which a subsystem called "plant" cannot confuse."""
+    """An agent's name on the wire. The prefix tells a subsystem called "plant" from the plant itself."""
     return f"agent {name}"
 
 
 class Phase(StrEnum):
     WAITING = "waiting"
-    """For the plant to say what it will send."""
+    """The coordinator waits for the plant to say what it will send."""
     LINKING = "linking"
-    """For every subscription to take effect."""
+    """The coordinator waits for every subscription to take effect."""
     RUNNING = "running"
     FINISHED = "finished"
     FAILED = "failed"
@@ -37,12 +37,12 @@ class Phase(StrEnum):
 
 
 class Heartbeat(NamedTuple):
-    """A member's whole state, so that losing one does no harm."""
+    """A member's report to the coordinator. Each holds the whole state, so a lost one does no harm."""
 
     number: int
     """The latest sample that it has taken in; in identification, its latest exchange."""
     incarnation: str
-    """Differs after a restart."""
+    """A random id that changes when the member restarts."""
     pid: int
     address: str
     """Where it publishes."""
@@ -76,7 +76,7 @@ class Orders(NamedTuple):
     addresses: dict[str, str]
     period: float
     deadline: float
-    """These two repeat the plant's offer."""
+    """The period and the deadline are those of the plant's `Offer`."""
     silence: float
     """Seconds since the latest tick."""
     reason: str
@@ -91,7 +91,7 @@ class Offer(NamedTuple):
     timed: bool
     """Labels are times rather than sample numbers."""
     rows: int
-    """How many there will be, or NONE."""
+    """How many rows there will be, or NONE if that is unknown."""
     period: float
     """Seconds of wall time a sample; 0 in lockstep."""
     deadline: float
@@ -112,7 +112,7 @@ class Tick(NamedTuple):
 
     number: int
     previous: int
-    """The number of the one before, by which a loss shows."""
+    """The number of the tick before, from which the coordinator can tell that one was lost."""
     label: str
     """Empty inside a gap in the data, which is predicted but not written."""
     online: Floats
@@ -158,7 +158,7 @@ class ModelPiece(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """A member's last words."""
+    """Tells the coordinator why a member is about to exit."""
 
     reason: str
     bad_input: bool
@@ -208,7 +208,7 @@ class Chunk(NamedTuple):
 
 
 class Receipt(NamedTuple):
-    """Lets the sender of a long exchange go on."""
+    """Confirms the values received so far in a long exchange, so that the sender may send more."""
 
     number: int
     offset: int
