@@ -44,9 +44,14 @@ def test_a_saved_model_gives_the_same_numbers_and_needs_no_pickle(case, folder):
     loaded = load_model(folder)
     assert loaded.id == model.id and loaded.spec == model.spec
     for ours, expected in zip(replay(loaded, y, u)[:2], replay(model, y, u)[:2], strict=True):
-        np.testing.assert_allclose(ours, expected, atol=1e-12)
+        np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-12)
     with np.load(next(folder.glob("s0-*.npz")), allow_pickle=False) as arrays:
         np.testing.assert_array_equal(arrays["dynamics/offset"], model.subsystems["s0"].dynamics.offset)
+
+
+def test_a_second_save_writes_the_same_files(case, folder, tmp_path):
+    save_model(load_model(folder), tmp_path / "again")
+    assert contents(tmp_path / "again") == contents(folder)
 
 
 def test_only_the_files_that_are_used_need_be_there(folder):
@@ -104,14 +109,15 @@ def test_an_altered_manifest_is_refused(folder, change, message):
         list(load_model(folder).subsystems.values())
 
 
-def test_damaged_bytes_raise_only_our_error(case):
+def test_damaged_bytes_are_refused_or_change_nothing(case):
     blob, rng, refused = encode_subsystem(case[0].subsystems["s0"]), random.Random(0), 0
     for _ in range(400):
         damaged = bytearray(blob[: rng.choice([len(blob), rng.randrange(1, len(blob))])])
         for _ in range(rng.randint(1, 4)):
             damaged[rng.randrange(len(damaged))] = rng.randrange(256)
         try:
-            decode_subsystem(bytes(damaged), "file")
+            # Damage to a byte that the zip reader ignores must leave the model as it was.
+            assert encode_subsystem(decode_subsystem(bytes(damaged), "file")) == blob
         except ModelError:
             refused += 1
     assert refused > 380

@@ -1,4 +1,4 @@
-"""Links to host names, with a made-up name server whose answers all lie on loopback."""
+"""Host names are answered by a made-up name server, whose answers all lie on loopback."""
 
 import socket
 import threading
@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 import zmq
 
+from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.net.address import Address
 from koopmesh.protocol.net.transport import NetworkSettings, Transport
 from support.processes import free_port, until
@@ -82,3 +83,13 @@ def test_links_follow_names_that_move_or_take_each_others_address(site):
     site.start("a", "127.0.0.4")
     site.start("b", "127.0.0.2")
     site.hears("a at 127.0.0.4", "b at 127.0.0.2")
+
+
+def test_plain_text_is_for_loopback_unless_asked_for():
+    local = Address("127.0.0.1", 1)
+    for host in ("127.0.0.1", "127.3.2.1", "::1", "localhost"):
+        NetworkSettings(local).check(Address(host))
+    for host in ("0.0.0.0", "::", "192.0.2.1", "localhost.example", "127.0.0.1.example"):
+        with pytest.raises(InputError, match="--insecure"):
+            NetworkSettings(local).check(Address(host))
+        NetworkSettings(local, insecure=True).check(Address(host))

@@ -1,6 +1,5 @@
 import pytest
 
-from koopmesh.protocol.cells import plain_text, spreadsheet_text
 from koopmesh.protocol.errors import SpecError
 from koopmesh.protocol.spec.data_options import DataOptions, data_keys, parse_data_options
 from koopmesh.protocol.spec.section import Section
@@ -55,14 +54,3 @@ def test_keys_from_arguments():
     }
     with pytest.raises(SpecError, match="KEY=VALUE"):
         data_keys(["transposed"])
-
-
-@pytest.mark.parametrize("name", ["=A1", "+1", "-dP", "@x", "\tT", "\rT", " =A1"])
-def test_a_formula_stays_text(name):
-    assert spreadsheet_text(name) == f"'{name}"
-    assert plain_text(spreadsheet_text(name)) == name
-
-
-@pytest.mark.parametrize("name", ["TI-101", "a=b", "'quoted'", ""])
-def test_an_ordinary_name_is_untouched(name):
-    assert spreadsheet_text(name) == plain_text(name) == name

@@ -57,16 +57,16 @@ def test_nothing_is_sent_to_a_peer_that_has_not_subscribed():
 
 
 @pytest.mark.parametrize(
-    "chunk",
+    ("chunk", "message"),
     [
-        Chunk(0, 0, {"x": (2**40, 2**40, 0)}, np.zeros(0)),
-        Chunk(0, 0, {"x": (1,)}, np.zeros(2)),
-        Chunk(0, 5, {}, np.zeros(1)),
+        (Chunk(0, 0, {"x": (2**40, 2**40, 0)}, np.zeros(0)), "exceed the limit"),
+        (Chunk(0, 0, {"x": (1,)}, np.zeros(2)), "exchange with a was lost"),
+        (Chunk(0, 5, {}, np.zeros(1)), "exchange with a was lost"),
     ],
     ids=["huge", "too long", "start lost"],
 )
-def test_a_chunk_that_does_not_fit_is_an_error(chunk):
+def test_a_chunk_that_does_not_fit_is_an_error(chunk, message):
     transfer = ArrayTransfer(Counter())
     transfer.begin(0, {"a": OutgoingArrays({})})
-    with pytest.raises(ProtocolError):
+    with pytest.raises(ProtocolError, match=message):
         transfer.take("a", chunk)

@@ -1,6 +1,5 @@
 import random
 import struct
-from contextlib import suppress
 
 import msgpack
 import numpy as np
@@ -126,6 +125,11 @@ def test_whatever_is_accepted_can_be_sent_again(message, place, value):
     items = msgpack.unpackb(CODEC.encode(message))
     items[place % len(items)] = value
     body = msgpack.packb(items)
-    with suppress(ProtocolError):
+    try:
         run, model, sender, decoded = decode(body)
+    except ProtocolError:
+        # Refusal is right only for a changed message, and never for other text as its run, model or sender.
+        assert body != CODEC.encode(message)
+        assert not (place % len(items) in (2, 3, 4) and isinstance(value, str))
+    else:
         assert Codec(sender, model, run).encode(decoded) == body
