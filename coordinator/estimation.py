@@ -16,9 +16,9 @@ from ..protocol.net.transport import QUICK_LINK_TIMEOUT, Transport
 from ..protocol.usage import process_usage
 from ..protocol.wire.messages import NONE, PLANT, Heartbeat, Message, Offer, Orders, Phase, Result, Tick
 from .hub import Hub
-from .recording.outcome import Outcome
+from .recording.outcome import RunOutcome
 from .recording.recorder import Recorder
-from .recording.resume import Position, fingerprint, load_position, save_position
+from .recording.resume import RunCheckpoint, fingerprint, load_position, save_position
 from .recording.run_folder import RunFolder, write_status
 from .rows.merger import Merger
 from .rows.observer import Observer
@@ -60,7 +60,7 @@ class EstimationHub(Hub):
         self._tick_time = self._began_at = time.time()
         self._status_due = self._chores_due = self._cpu_at_start = 0.0
 
-    def conduct(self, stopping: Callable[[], bool], pulse: Callable[[], None]) -> Outcome:
+    def conduct(self, stopping: Callable[[], bool], pulse: Callable[[], None]) -> RunOutcome:
         """Run to the end, or until `stopping` says so. A paced run that is stopped can be resumed."""
         with self._cleanup:
             for observer in self._observers:
@@ -70,7 +70,7 @@ class EstimationHub(Hub):
             try:
                 complete = self._stage != "running" or self.run(stopping, pulse)
                 with _pulsing(pulse):
-                    return self._conclude(complete) if self._begun else Outcome(False, self._out)
+                    return self._conclude(complete) if self._begun else RunOutcome(False, self._out)
             except KoopmeshError:
                 if self._begun:
                     with suppress(KoopmeshError):
@@ -166,7 +166,7 @@ class EstimationHub(Hub):
                     agent["state"] = "degraded"
         return status
 
-    def _resume(self, position: Position) -> None:
+    def _resume(self, position: RunCheckpoint) -> None:
         self.codec.run, self.offer, self._stage = position.run, position.offer, position.stage
         self._written, self._tick_time = position.written, position.tick_time
         self.phase = Phase.RUNNING
@@ -183,7 +183,9 @@ class EstimationHub(Hub):
         if self.offer and self.tolerant:
             size = self._recorder.folder.size
             where = (self._written, size, fingerprint(self._out, size), self._tick_time, self._stage)
-            position = Position(self.codec.run, self._model.id, self.offer, *where, self._recorder.snapshot())
+            position = RunCheckpoint(
+                self.codec.run, self._model.id, self.offer, *where, self._recorder.snapshot()
+            )
             save_position(self._state, position)
 
     def _write_status(self, state: str) -> None:
@@ -197,14 +199,14 @@ class EstimationHub(Hub):
         for observer in self._observers:
             observer.status(status)
 
-    def _conclude(self, complete: bool) -> Outcome:
+    def _conclude(self, complete: bool) -> RunOutcome:
         self._commit()
         summary = self._recorder.conclude(complete, self._facts())
         self._write_status("finished" if complete else "stopped")
         if complete:
             self._stage = "closed"
             self._save()
-        return Outcome(complete, self._out, self._recorder.rows, self._recorder.folder.estimates, summary)
+        return RunOutcome(complete, self._out, self._recorder.rows, self._recorder.folder.estimates, summary)
 
     def _facts(self) -> dict[str, Any]:
         status, samples = super().status(time.monotonic()), max(self._merger.merged + 1, 1)

@@ -18,7 +18,7 @@ import yaml
 
 import koopmesh
 
-from .network import Network, end, run
+from .network import BridgedHosts, end, run
 
 KOOPMESH = (sys.executable, "-P", "-m", "koopmesh.launch")
 PATIENCE = 90.0
@@ -125,7 +125,7 @@ class Deployment:
             for host, project in self._projects.items()
             for name, service in project["services"].items()
         }
-        self.network = Network(list(dict.fromkeys(self.hosts.values())))
+        self.network = BridgedHosts(list(dict.fromkeys(self.hosts.values())))
         self.containers: dict[str, Container] = {}
 
     def __enter__(self) -> "Deployment":

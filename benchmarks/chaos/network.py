@@ -31,7 +31,7 @@ def unavailable() -> str | None:
     if missing := [tool for tool in _TOOLS if not shutil.which(tool)]:
         return f"{', '.join(missing)} not installed; .ci/run lists the packages"
     try:
-        with Network(["probe"]) as network:
+        with BridgedHosts(["probe"]) as network:
             network.run("probe", "nft", "add table inet probe")
             network.run("probe", "ip", "tuntap", "add", "probe", "mode", "tap")
     except RuntimeError as error:
@@ -54,13 +54,13 @@ def end(process: subprocess.Popen) -> None:
     process.wait()
 
 
-class Network:
+class BridgedHosts:
     def __init__(self, hosts: list[str]) -> None:
         self.addresses = {host: f"10.213.0.{i}" for i, host in enumerate(hosts, 1)}
         self._ports = {host: f"port{i}" for i, host in enumerate(hosts)}
         self._prefix = f"koopmesh-{os.urandom(4).hex()}"
 
-    def __enter__(self) -> "Network":
+    def __enter__(self) -> "BridgedHosts":
         with ExitStack() as cleanup:
             for host in (None, *self.addresses):
                 run("ip", "netns", "add", self._namespace(host))

@@ -17,7 +17,7 @@ from koopmesh.plant.simulators import network, reactors
 
 from .figures import Figure, check_agreement
 from .plants import Plant
-from .windows import Window, capture, replay
+from .windows import WindowProblem, capture, replay
 
 with warnings.catch_warnings(action="ignore"):
     import do_mpc
@@ -87,7 +87,7 @@ def _update(covariance, output, sensor_noise):
     return gain, covariance - gain @ output @ covariance
 
 
-def on_lifted_model(windows: list[Window]) -> tuple[list[float], np.ndarray]:
+def on_lifted_model(windows: list[WindowProblem]) -> tuple[list[float], np.ndarray]:
     """Step times and answers for one agent's windows, whose arrival covariance has settled."""
     last = windows[-1]
     system, size = last.system, len(last.prior)

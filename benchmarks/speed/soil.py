@@ -14,7 +14,7 @@ from koopmesh.agents.estimation import configure
 from .figures import Disagreement, Figure
 from .plants import Plant
 from .window_qp import Condensed, Daqp, Osqp, Staged, States, solve_windows
-from .windows import Window, capture, replay
+from .windows import WindowProblem, capture, replay
 
 AGREEMENT = 1e-5
 """In training ranges, as for do-mpc."""
@@ -41,7 +41,7 @@ def without_readouts(model):
     return replace(model, subsystems={n: replace(part, readout=None) for n, part in model.subsystems.items()})
 
 
-def fastest(windows: list[Window], solver) -> tuple[float, dict]:
+def fastest(windows: list[WindowProblem], solver) -> tuple[float, dict]:
     """The median microseconds in the best form, and what each form that agrees came to."""
     ours, found = [window.answer for window in windows], {}
     for form in FORMS[solver]:
@@ -56,7 +56,7 @@ def fastest(windows: list[Window], solver) -> tuple[float, dict]:
     return min(result["us"] for result in found.values()), found
 
 
-def beside_solvers(title: str, step: float, windows: list[Window], target: float) -> Iterator[Figure]:
+def beside_solvers(title: str, step: float, windows: list[WindowProblem], target: float) -> Iterator[Figure]:
     for solver in FORMS:
         time, details = fastest(windows, solver)
         name = f"{title}: {solver.__name__.upper()}"

@@ -11,7 +11,7 @@ import osqp
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from .windows import Window
+from .windows import WindowProblem
 
 FAR = 1e30
 
@@ -22,7 +22,7 @@ class _Form:
     hessian: np.ndarray
     constraints: np.ndarray
 
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: WindowProblem) -> None:
         system, samples, size = window.system, len(window.readings), len(window.prior)
         self.motion = np.eye(samples * size) - np.kron(np.eye(samples, k=-1), system.transition)
         """Takes the states to the first state, and each step's push plus its disturbance."""
@@ -36,7 +36,7 @@ class _Form:
         self.own = (samples - 1) * size + np.arange(size)[window.own]
         self.set_up()
 
-    def free_states(self, window: Window) -> np.ndarray:
+    def free_states(self, window: WindowProblem) -> np.ndarray:
         """The states without any disturbance."""
         states = [window.prior]
         for push in window.pushes:
@@ -145,7 +145,9 @@ class Daqp:
         return self._solver.solve()[0]
 
 
-def solve_windows(windows: list[Window], kind, solver, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+def solve_windows(
+    windows: list[WindowProblem], kind, solver, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Microseconds for the solver's update and solve alone, and its answers.
 
     A new solver first solves its window once untimed, so the time of that window is NaN.

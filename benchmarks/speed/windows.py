@@ -11,7 +11,7 @@ from koopmesh.protocol.table import Sample
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class WindowProblem:
     """minimise ‖z(0) − prior‖²_{P⁻¹} + Σ ‖w‖²_{Q⁻¹} + Σ ‖readings(t) − C z(t)‖²_{R⁻¹}
 
     subject to z(t+1) = A z(t) + pushes(t) + w(t) and lower ≤ z(t) ≤ upper. A, C, Q and R are the system's.
@@ -53,7 +53,7 @@ def replay(model, online: np.ndarray) -> Replay:
     )
 
 
-def capture(model, online: np.ndarray, rows: range) -> list[list[Window]]:
+def capture(model, online: np.ndarray, rows: range) -> list[list[WindowProblem]]:
     """Each agent's windows at `rows`, which must be full and have every reading."""
     mesh = Mesh(model)
     windows = [[] for _ in mesh.plan]
@@ -65,7 +65,7 @@ def capture(model, online: np.ndarray, rows: range) -> list[list[Window]]:
     return windows
 
 
-def _window(estimator, constrained: bool) -> Window:
+def _window(estimator, constrained: bool) -> WindowProblem:
     system, slots, name = estimator.system, estimator.history.recent(), estimator.assignment.name
     if not estimator.schedule.prepared.present.all() or estimator.schedule.steps < estimator.horizon:
         raise ValueError(f"the window of {name} is short, or lacks a reading")
@@ -75,7 +75,7 @@ def _window(estimator, constrained: bool) -> Window:
 
     outside = section("estimate", system.outside)[1:] @ system.coupling.T
     count = len(estimator.assignment.states)
-    return Window(
+    return WindowProblem(
         system,
         estimator.schedule.prepared.gain.arrival_covariance,
         *_bounds(estimator.model, system),

@@ -23,7 +23,7 @@ _KEPT_CELLS = 2**22
 _KEPT_FLAGS = 500
 
 
-class _Spell(NamedTuple):
+class _FlagInterval(NamedTuple):
     """Consecutive rows with one flag."""
 
     agents: Sequence[str]
@@ -48,7 +48,7 @@ class Board(Observer):
             for sensor, state in part.measures.items()
         }
         self._lock = threading.Lock()
-        self._spells: dict[str, _Spell] = {}
+        self._spells: dict[str, _FlagInterval] = {}
         self._offer: Offer | None = None
         self._latest: Row | None = None
         self._rows, self._row_time = 0, monotonic()
@@ -72,8 +72,8 @@ class Board(Observer):
             for flag, agents in raised.items():
                 spell = self._spells.pop(flag, None)
                 if spell is None or spell.until < self._rows - 1:
-                    spell = _Spell(agents, label, label, 0, 0)
-                self._spells[flag] = _Spell(agents, spell.first, label, spell.rows + 1, self._rows)
+                    spell = _FlagInterval(agents, label, label, 0, 0)
+                self._spells[flag] = _FlagInterval(agents, spell.first, label, spell.rows + 1, self._rows)
             while len(self._spells) > max(_KEPT_FLAGS, len(raised)):
                 del self._spells[next(iter(self._spells))]
 

@@ -12,7 +12,7 @@ from .run_folder import REPORT
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutcome:
     complete: bool
     folder: Path
     rows: int = 0

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Position:
+class RunCheckpoint:
     run: str
     model: str
     offer: Offer
@@ -45,7 +45,7 @@ def fingerprint(out: Path, size: int) -> int:
         return 0
 
 
-def save_position(state: Path, position: Position) -> None:
+def save_position(state: Path, position: RunCheckpoint) -> None:
     body = json.dumps(vars(position))
     with writing(state):
         state.mkdir(parents=True, exist_ok=True)
@@ -53,7 +53,7 @@ def save_position(state: Path, position: Position) -> None:
     write_bytes(state / FILE, json.dumps(stored).encode())
 
 
-def load_position(state: Path, out: Path, model: str, run: str) -> Position | None:
+def load_position(state: Path, out: Path, model: str, run: str) -> RunCheckpoint | None:
     """Where the run in `out` stands, if it can go on. `run` is the only one to accept, unless it is empty."""
     path = state / FILE
     if not path.exists():
@@ -66,7 +66,7 @@ def load_position(state: Path, out: Path, model: str, run: str) -> Position | No
         return None
     fields = json.loads(body)
     offer: list[Any] = [tuple(item) if isinstance(item, list) else item for item in fields.pop("offer")]
-    position = Position(offer=Offer(*offer), **fields)
+    position = RunCheckpoint(offer=Offer(*offer), **fields)
     if position.model != model or (position.run != run if run else position.stage == "closed"):
         return None
     if fingerprint(out, position.size) != position.fingerprint:

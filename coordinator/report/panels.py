@@ -9,7 +9,7 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel
 from ..scores.assessment import counted, error_text, share_text, worst
-from ..scores.traces import BAND_95, Kept, hidden_states
+from ..scores.traces import BAND_95, PlottedRows, hidden_states
 from .charts import COLORS, Chart, Painter, Series
 
 MOST_ESTIMATES = 16
@@ -29,7 +29,7 @@ class Gallery(NamedTuple):
     """What is shown, where that is not everything."""
 
 
-def estimates(painter: Painter, model: PlantModel, kept: Kept, scores: Mapping[str, Any]) -> Gallery:
+def estimates(painter: Painter, model: PlantModel, kept: PlottedRows, scores: Mapping[str, Any]) -> Gallery:
     spec = model.spec
     if not kept.labels:
         return Gallery([])
@@ -63,7 +63,7 @@ def estimates(painter: Painter, model: PlantModel, kept: Kept, scores: Mapping[s
     return Gallery(panels, selection)
 
 
-def signals(painter: Painter, model: PlantModel, kept: Kept) -> Gallery:
+def signals(painter: Painter, model: PlantModel, kept: PlottedRows) -> Gallery:
     """The inputs, and the sensors that read no one state."""
     spec = model.spec
     sensors = {s: s in part.measures for part in spec.subsystems.values() for s in part.sensors}
@@ -81,7 +81,7 @@ def signals(painter: Painter, model: PlantModel, kept: Kept) -> Gallery:
     return Gallery(panels, f"{len(panels)} of {len(others):,}, spread over the plant." if partial else "")
 
 
-def errors(painter: Painter, model: PlantModel, kept: Kept, scores: Mapping[str, Any]) -> Gallery:
+def errors(painter: Painter, model: PlantModel, kept: PlottedRows, scores: Mapping[str, Any]) -> Gallery:
     if not scores or not kept.labels:
         return Gallery([])
     x, ticks = _time_axis(kept.labels)

@@ -33,19 +33,19 @@ class Row(NamedTuple):
     """One for each agent of the plan. None where it is absent."""
 
 
-class _Feed:
+class _Inbox:
     def __init__(self, received: int) -> None:
         self.received = received
         self.taken = NONE
         self.heard = -math.inf
 
 
-class _AgentFeed(_Feed):
+class _AgentInbox(_Inbox):
     def __init__(self, assignment: Assignment, received: int) -> None:
         super().__init__(received)
         self.name, self.size = assignment.name, 2 * len(assignment.states)
         self.queue: deque[Result] = deque()
-        self.listeners: list[_AgentFeed] = []
+        self.listeners: list[_AgentInbox] = []
 
 
 class Merger:
@@ -61,9 +61,9 @@ class Merger:
         self.merged = merged
         """The last row that has come out."""
         self._tick_shape, self._deadline, self._drops = tick_shape, deadline or math.inf, drops
-        self._plant = _Feed(merged)
+        self._plant = _Inbox(merged)
         self._ticks: deque[tuple[Tick, float]] = deque()
-        self._agents = {agent_role(agent.name): _AgentFeed(agent, merged) for agent in plan}
+        self._agents = {agent_role(agent.name): _AgentInbox(agent, merged) for agent in plan}
         for agent in plan:
             for peer in agent.peers:
                 self._agents[agent_role(peer)].listeners.append(self._agents[agent_role(agent.name)])
@@ -89,57 +89,57 @@ class Merger:
             self._ticks.append((tick, now))
 
     def take_result(self, role: str, result: Result, now: float) -> None:
-        feed = self._agents[role]
-        if len(result.values) != feed.size:
+        inbox = self._agents[role]
+        if len(result.values) != inbox.size:
             self._drops["malformed"] += 1
-        elif self._in_order(feed, result, now):
-            feed.queue.append(result)
+        elif self._in_order(inbox, result, now):
+            inbox.queue.append(result)
 
     def acknowledge(self, role: str, orders: Orders, heartbeat: Heartbeat | None, now: float) -> Orders:
-        feed, queued = (
+        inbox, queued = (
             (self._plant, self._ticks) if role == PLANT else (agent := self._agents[role], agent.queue)
         )
         resend = NONE
         if heartbeat:
-            self._hear(feed, now)
-            feed.taken = heartbeat.number
-            feed.received = max(feed.received, heartbeat.floor)
-            if heartbeat.sent > max(feed.received, self.merged):
+            self._hear(inbox, now)
+            inbox.taken = heartbeat.number
+            inbox.received = max(inbox.received, heartbeat.floor)
+            if heartbeat.sent > max(inbox.received, self.merged):
                 resend = heartbeat.attempt
         room = max(0, min(_WINDOW, self._capacity - len(queued)))
-        return orders._replace(received=max(feed.received, self.merged), room=room, resend=resend)
+        return orders._replace(received=max(inbox.received, self.merged), room=room, resend=resend)
 
     def rows(self, now: float) -> Iterator[Row]:
-        feeds = self._agents.values()
+        inboxes = self._agents.values()
         while self._ticks:
             tick, arrival = self._ticks[0]
             number = tick.number
-            for feed in feeds:
-                if feed.received < number and self._worth_waiting(feed, number, now - arrival, now):
+            for inbox in inboxes:
+                if inbox.received < number and self._worth_waiting(inbox, number, now - arrival, now):
                     return
             self._ticks.popleft()
             self.merged = number
-            yield Row(tick, [self._pop(feed, number) for feed in feeds])
+            yield Row(tick, [self._pop(inbox, number) for inbox in inboxes])
 
-    def _hear(self, feed: _Feed, now: float) -> None:
-        if feed is self._plant and now - feed.heard > _PLANT_SILENCE:
+    def _hear(self, inbox: _Inbox, now: float) -> None:
+        if inbox is self._plant and now - inbox.heard > _PLANT_SILENCE:
             self._rejoining_until = now + REJOIN_SECONDS
-        feed.heard = now
+        inbox.heard = now
 
-    def _in_order(self, feed: _Feed, message: Tick | Result, now: float) -> bool:
-        self._hear(feed, now)
-        if message.number == feed.received:
+    def _in_order(self, inbox: _Inbox, message: Tick | Result, now: float) -> bool:
+        self._hear(inbox, now)
+        if message.number == inbox.received:
             self._drops["duplicate"] += 1
         elif message.number <= self.merged:
             self._drops["stale"] += 1
-        elif message.number < feed.received or message.previous > max(feed.received, self.merged):
+        elif message.number < inbox.received or message.previous > max(inbox.received, self.merged):
             self._drops["reordered"] += 1
         else:
-            feed.received = message.number
+            inbox.received = message.number
             return True
         return False
 
-    def _worth_waiting(self, feed: _AgentFeed, number: int, age: float, now: float) -> bool:
+    def _worth_waiting(self, inbox: _AgentInbox, number: int, age: float, now: float) -> bool:
         overdue = age - self._deadline
         if overdue < GRACE_SECONDS:
             return True
@@ -147,20 +147,20 @@ class Merger:
             return False
         if now - self._plant.heard > _PLANT_SILENCE:
             return True
-        if now < self._rejoining_until and feed.heard < self._rejoining_until - REJOIN_SECONDS:
+        if now < self._rejoining_until and inbox.heard < self._rejoining_until - REJOIN_SECONDS:
             return True
-        if feed.taken >= number and now - feed.heard < GRACE_SECONDS:
+        if inbox.taken >= number and now - inbox.heard < GRACE_SECONDS:
             return True
-        return any(self._vouches(listener, feed.name, number) for listener in feed.listeners)
+        return any(self._vouches(listener, inbox.name, number) for listener in inbox.listeners)
 
     @staticmethod
-    def _vouches(listener: _AgentFeed, name: str, number: int) -> bool:
+    def _vouches(listener: _AgentInbox, name: str, number: int) -> bool:
         """Whether `listener` is still hearing from `name`."""
         queue = listener.queue
         return bool(queue) and queue[-1].number >= number and name not in queue[-1].missed
 
-    def _pop(self, feed: _AgentFeed, number: int) -> Result | None:
-        queue = feed.queue
+    def _pop(self, inbox: _AgentInbox, number: int) -> Result | None:
+        queue = inbox.queue
         while queue and queue[0].number <= number:
             result = queue.popleft()
             if result.number == number:

@@ -15,7 +15,7 @@ from .merger import Row
 GOOD, UNCERTAIN, BAD = "good", "uncertain", "bad"
 
 
-class Estimate(NamedTuple):
+class PublishedEstimate(NamedTuple):
     value: float | None
     std: float | None
     quality: str
@@ -44,13 +44,13 @@ class Unpacker:
             for agent, result in zip(self.plan, row.results, strict=True)
         }
 
-    def estimates(self, row: Row) -> dict[str, Estimate]:
+    def estimates(self, row: Row) -> dict[str, PublishedEstimate]:
         numbers, flagged, estimates = iter(self.arrays(row).T.tolist()), self.flags(row), {}
         for agent in self.plan:
             for state in agent.states:
                 (value, std), flags = map(finite, next(numbers)), flagged[agent.name]
                 quality = BAD if value is None else UNCERTAIN if flags else GOOD
-                estimates[state] = Estimate(value, std, quality, flags)
+                estimates[state] = PublishedEstimate(value, std, quality, flags)
         return estimates
 
 
@@ -58,7 +58,7 @@ def finite(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def as_json(label: str, estimate: Estimate) -> Mapping[str, Any]:
+def as_json(label: str, estimate: PublishedEstimate) -> Mapping[str, Any]:
     return {"time": label, **estimate._asdict()}
 
 

@@ -29,7 +29,7 @@ def hidden_states(spec: PlantSpec) -> Mask:
     return np.array([state not in read for state in spec.states])
 
 
-class Kept(NamedTuple):
+class PlottedRows(NamedTuple):
     """Every `stride`-th row of a run. Columns follow `spec.states`, or `spec.online`; NaN is absent."""
 
     stride: int
@@ -143,13 +143,13 @@ class Traces:
                 )
         return notes
 
-    def kept(self) -> Kept:
+    def kept(self) -> PlottedRows:
         count, size = len(self._kept_labels), len(self._states)
         estimates, std, truth, online = np.split(
             self._kept[:count].copy(), [size, 2 * size, 3 * size], axis=1
         )
         peaks = self._peaks[:count].copy()
-        return Kept(self._stride, list(self._kept_labels), estimates, std, truth, online, peaks)
+        return PlottedRows(self._stride, list(self._kept_labels), estimates, std, truth, online, peaks)
 
     def _screen(self, truth: Floats, estimates: Floats) -> None:
         """Blank the true values that can only be spikes or sentinels, and count those that may be."""

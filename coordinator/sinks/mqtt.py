@@ -9,10 +9,10 @@ from ...protocol.model.plant_model import PlantModel
 from ...protocol.spec.plant_spec import PlantSpec
 from ..rows.merger import Row
 from ..rows.snapshot import Unpacker, as_json
-from .relay import Relay
+from .threaded import ThreadedObserver
 
 
-class MqttSink(Relay):
+class MqttSink(ThreadedObserver):
     def __init__(self, model: PlantModel, endpoint: Endpoint, readers: Sequence[PlantSpec] = ()) -> None:
         """`readers` hold other mappings that the plant may read by.
 

@@ -18,8 +18,8 @@ from ...protocol.spec.plant_spec import PlantSpec
 from ..rows.merger import Row
 from ..rows.observer import Observer
 from ..rows.snapshot import BAD, GOOD, UNCERTAIN, Unpacker, moment_of
-from .relay import Relay
 from .targets import Targets, server_uris
+from .threaded import ThreadedObserver
 
 _STATUS = {GOOD: ua.StatusCodes.Good, UNCERTAIN: ua.StatusCodes.Uncertain, BAD: ua.StatusCodes.BadNoData}
 _REALS = {ua.NodeId(ua.Int32(kind.value)): kind for kind in (ua.VariantType.Float, ua.VariantType.Double)}
@@ -28,7 +28,7 @@ _POLL_SECONDS = 0.01
 log = logging.getLogger(__name__)
 
 
-class EstimateServer(Relay):
+class EstimateServer(ThreadedObserver):
     def __init__(self, model: PlantModel, settings: ServerSettings) -> None:
         self._unpacker, text = Unpacker(model), ua.VariantType.String
         variables = {}

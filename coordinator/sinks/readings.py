@@ -11,10 +11,10 @@ from ...protocol.errors import InputError
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.wire.messages import Offer
 from ..rows.merger import Row
-from .relay import Relay
+from .threaded import ThreadedObserver
 
 
-class ReadingsFile(Relay):
+class ReadingsFile(ThreadedObserver):
     """It only ever appends, so an earlier recording is safe and a restarted coordinator goes on."""
 
     def __init__(self, model: PlantModel, path: Path) -> None:

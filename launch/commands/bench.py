@@ -56,7 +56,7 @@ def bench(
     ceiling = timing.lockstep_rate(model, flags, samples)
     log.info("In lockstep: %s samples a second.", _rate(ceiling))
 
-    def attempt(rate: float) -> timing.Trial:
+    def attempt(rate: float) -> timing.RateTrial:
         trial = timing.try_rate(model, flags, rate, deadline, seconds)
         log.info("At %s a second: %s.", _rate(rate), trial.fault or "held")
         return trial

@@ -14,44 +14,52 @@ from ..runners.in_process import identify_in_process
 from .baseline import linearised_reactors
 
 
-class Fit(Enum):
+class ModelKind(Enum):
     PAPER = "Algorithm 1, lifted sensors"
     PLAIN = "Algorithm 1, plain sensors"
     LINEARISED = "Taylor linearisation"
     DEFAULT = "default identification"
 
 
-class Weights(Enum):
+class Weighting(Enum):
     COVARIANCES = "printed, as covariances"
     COSTS = "printed, as cost weights"
     OWN = "the model's own"
 
 
 class Setting(NamedTuple):
-    fit: Fit
-    weights: Weights
+    fit: ModelKind
+    weights: Weighting
 
 
 PRINTED = {
     "cstr": {"initial_covariance": 0.01, "process_noise": 0.1, "sensor_noise": 0.001},
     "soil": {"initial_covariance": 0.1, "process_noise": 0.01, "sensor_noise": 0.6},
 }
-PUBLISHED = {Fit.PAPER: (0.0135, 0.1858), Fit.PLAIN: (0.0135, 0.1858), Fit.LINEARISED: (1.5204, 0.0653)}
+PUBLISHED = {
+    ModelKind.PAPER: (0.0135, 0.1858),
+    ModelKind.PLAIN: (0.0135, 0.1858),
+    ModelKind.LINEARISED: (1.5204, 0.0653),
+}
 """The paper's Table 2, for the reactors: RMSE, and seconds a step."""
 
 _EVERY = ("partitioned", "iterative", "overlap", "centralized")
 _PAIR = ("partitioned", "centralized")
-_PRINTED = (Weights.COVARIANCES, Weights.COSTS)
+_PRINTED = (Weighting.COVARIANCES, Weighting.COSTS)
 USUAL_METHODS: dict[str, dict[Setting, tuple[str, ...]]] = {
     "cstr": {
-        **{Setting(Fit.PAPER, weights): _EVERY for weights in _PRINTED},
-        Setting(Fit.PAPER, Weights.OWN): _PAIR,
-        **{Setting(fit, weights): _PAIR for fit in (Fit.PLAIN, Fit.LINEARISED) for weights in Weights},
-        Setting(Fit.DEFAULT, Weights.OWN): _EVERY,
+        **{Setting(ModelKind.PAPER, weights): _EVERY for weights in _PRINTED},
+        Setting(ModelKind.PAPER, Weighting.OWN): _PAIR,
+        **{
+            Setting(fit, weights): _PAIR
+            for fit in (ModelKind.PLAIN, ModelKind.LINEARISED)
+            for weights in Weighting
+        },
+        Setting(ModelKind.DEFAULT, Weighting.OWN): _EVERY,
     },
     "soil": {
-        **{Setting(Fit.PAPER, weights): _PAIR for weights in Weights},
-        Setting(Fit.DEFAULT, Weights.OWN): _EVERY,
+        **{Setting(ModelKind.PAPER, weights): _PAIR for weights in Weighting},
+        Setting(ModelKind.DEFAULT, Weighting.OWN): _EVERY,
     },
 }
 """The methods that each setting gets unless others are asked for."""
@@ -83,8 +91,8 @@ def simulate(case: Case) -> tuple[PlantSpec, Datasets]:
     return simulator.spec, simulator.datasets()._replace(test=simulator.test_from(reactors.TABLE_1_STATE))
 
 
-def build(case: Case, fit: Fit, spec: PlantSpec, data: Datasets) -> PlantModel:
-    if fit is Fit.DEFAULT:
+def build(case: Case, fit: ModelKind, spec: PlantSpec, data: Datasets) -> PlantModel:
+    if fit is ModelKind.DEFAULT:
         return identify_in_process(spec, data.train)
     document = dict(spec.document)
     if case.plant == "cstr":
@@ -93,9 +101,9 @@ def build(case: Case, fit: Fit, spec: PlantSpec, data: Datasets) -> PlantModel:
             name: {**table, "initial_guess": {state: guess[state] for state in table["states"]}}
             for name, table in document["subsystems"].items()
         }
-    if fit is Fit.LINEARISED:
+    if fit is ModelKind.LINEARISED:
         return linearised_reactors(parse_spec(document, spec.source), data.train, case.variant)
-    document["identification"] = {"fit": "pinv", "lift_sensors": fit is Fit.PAPER}
+    document["identification"] = {"fit": "pinv", "lift_sensors": fit is ModelKind.PAPER}
     model = identify_in_process(parse_spec(document, spec.source), data.train)
     # The paper uses every reading, however far it lies from the prediction.
     return replace(
@@ -103,8 +111,8 @@ def build(case: Case, fit: Fit, spec: PlantSpec, data: Datasets) -> PlantModel:
     )
 
 
-def weighted(model: PlantModel, plant: str, weights: Weights, method: str) -> PlantModel:
-    if weights is Weights.OWN:
+def weighted(model: PlantModel, plant: str, weights: Weighting, method: str) -> PlantModel:
+    if weights is Weighting.OWN:
         return configure(model, method=method)
-    power = 1 if weights is Weights.COVARIANCES else -1
+    power = 1 if weights is Weighting.COVARIANCES else -1
     return configure(model, method=method, **{key: value**power for key, value in PRINTED[plant].items()})

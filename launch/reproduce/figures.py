@@ -10,23 +10,23 @@ from matplotlib.figure import Figure
 
 from ...coordinator.report.charts import COLORS
 from ...protocol.arrays import Floats
-from .cases import Fit, Setting, Weights
-from .study import Result
+from .cases import ModelKind, Setting, Weighting
+from .study import CaseResult
 from .table import error_text
 
 _FIT_COLORS = {
-    Fit.PAPER: COLORS["prediction"],
-    Fit.PLAIN: COLORS["sensor"],
-    Fit.LINEARISED: "#2a9d6f",
-    Fit.DEFAULT: COLORS["estimate"],
+    ModelKind.PAPER: COLORS["prediction"],
+    ModelKind.PLAIN: COLORS["sensor"],
+    ModelKind.LINEARISED: "#2a9d6f",
+    ModelKind.DEFAULT: COLORS["estimate"],
 }
 _SHOWN = {
-    Setting(Fit.PAPER, Weights.COVARIANCES): "#9a7bc8",
-    Setting(Fit.PAPER, Weights.COSTS): _FIT_COLORS[Fit.PAPER],
-    Setting(Fit.PAPER, Weights.OWN): "#7a5230",
-    Setting(Fit.PLAIN, Weights.COSTS): _FIT_COLORS[Fit.PLAIN],
-    Setting(Fit.LINEARISED, Weights.COSTS): _FIT_COLORS[Fit.LINEARISED],
-    Setting(Fit.DEFAULT, Weights.OWN): _FIT_COLORS[Fit.DEFAULT],
+    Setting(ModelKind.PAPER, Weighting.COVARIANCES): "#9a7bc8",
+    Setting(ModelKind.PAPER, Weighting.COSTS): _FIT_COLORS[ModelKind.PAPER],
+    Setting(ModelKind.PAPER, Weighting.OWN): "#7a5230",
+    Setting(ModelKind.PLAIN, Weighting.COSTS): _FIT_COLORS[ModelKind.PLAIN],
+    Setting(ModelKind.LINEARISED, Weighting.COSTS): _FIT_COLORS[ModelKind.LINEARISED],
+    Setting(ModelKind.DEFAULT, Weighting.OWN): _FIT_COLORS[ModelKind.DEFAULT],
 }
 _SOIL_NODES = (7, 11)
 """Of each subsystem's twelve. Neither has a sensor, and the 7th is the farthest from one."""
@@ -51,14 +51,14 @@ class _Curve(NamedTuple):
     states: Floats
 
 
-def draw(result: Result) -> list[Picture]:
+def draw(result: CaseResult) -> list[Picture]:
     plant = result.case.plant
     figures = ("Figure 3", "Figure 4") if plant == "cstr" else ("Figures 7 and 8", "Figures 9 and 10")
     predictions = [
         _Curve(f"{fit.value} (RMSE {error_text(result.open_loop_rmse(fit))})", _FIT_COLORS[fit], states)
         for fit, states in result.predictions.items()
         # Without sensors it is the same model as with lifted ones.
-        if fit is not Fit.PLAIN
+        if fit is not ModelKind.PLAIN
     ]
     estimates, validation = _estimates(result), result.data.validate.select(result.spec.states)
     with style.context(["default", _STYLE]):
@@ -80,14 +80,14 @@ def draw(result: Result) -> list[Picture]:
     return pictures
 
 
-def _estimates(result: Result) -> list[_Curve]:
+def _estimates(result: CaseResult) -> list[_Curve]:
     """The paper's method for its settings and the default method for ours, or else the first that ran."""
     curves = []
     for setting, color in _SHOWN.items():
         ran = {run.method: outcome for run, outcome in result.outcomes.items() if run.setting == setting}
         if not ran:
             continue
-        wanted = "overlap" if setting.fit is Fit.DEFAULT else "partitioned"
+        wanted = "overlap" if setting.fit is ModelKind.DEFAULT else "partitioned"
         method = wanted if wanted in ran else next(iter(ran))
         outcome = ran[method]
         notes = [] if outcome.radius < 1 else ["unstable"]
@@ -100,7 +100,7 @@ def _estimates(result: Result) -> list[_Curve]:
     return curves
 
 
-def _panels(result: Result, truth: Floats, curves: Sequence[_Curve]) -> Figure:
+def _panels(result: CaseResult, truth: Floats, curves: Sequence[_Curve]) -> Figure:
     """Each axis follows the truth, so a curve that runs away leaves it."""
     names, soil = result.spec.states, result.case.plant == "soil"
     shown = [i for i in range(len(names)) if not soil or i % 12 + 1 in _SOIL_NODES]
@@ -120,7 +120,7 @@ def _panels(result: Result, truth: Floats, curves: Sequence[_Curve]) -> Figure:
     return figure
 
 
-def _error_norm(result: Result, curves: Sequence[_Curve]) -> Figure:
+def _error_norm(result: CaseResult, curves: Sequence[_Curve]) -> Figure:
     figure, truth = Figure(figsize=(12, 5), layout="constrained"), result.truth
     axes = figure.subplots()
     for label, color, states in curves:
@@ -131,5 +131,5 @@ def _error_norm(result: Result, curves: Sequence[_Curve]) -> Figure:
     return figure
 
 
-def _hours(result: Result, samples: int) -> Floats:
+def _hours(result: CaseResult, samples: int) -> Floats:
     return np.arange(samples, dtype=np.float64) * (result.spec.sample_period or 1) / 3600

@@ -15,7 +15,7 @@ from ...coordinator.report.charts import COLORS
 from ...protocol.errors import InputError, RunError
 from . import table
 from .figures import Picture, draw
-from .study import Result
+from .study import CaseResult
 
 PAGE, TABLE, RUNS = "results.html", "table2.csv", "runs.csv"
 
@@ -37,12 +37,12 @@ def check_destination(folder: Path) -> None:
         )
 
 
-def write_results(folder: Path, results: Sequence[Result]) -> None:
+def write_results(folder: Path, results: Sequence[CaseResult]) -> None:
     plants = table.by_plant(results)
     pictures = [draw(seeds[0]) for seeds in plants]
     contents = {
         PAGE: _page(plants, pictures).encode(),
-        TABLE: table.as_csv(table.Row._fields, (row for seeds in plants for row in table.rows(seeds))),
+        TABLE: table.as_csv(table.MethodRow._fields, (row for seeds in plants for row in table.rows(seeds))),
         RUNS: table.as_csv(table.SeedRow._fields, (row for one in results for row in table.seed_rows(one))),
         **{picture.file: picture.png for of_plant in pictures for picture in of_plant},
     }
@@ -59,7 +59,7 @@ def write_results(folder: Path, results: Sequence[Result]) -> None:
         ) from None
 
 
-def _page(plants: Sequence[Sequence[Result]], pictures: Sequence[Sequence[Picture]]) -> str:
+def _page(plants: Sequence[Sequence[CaseResult]], pictures: Sequence[Sequence[Picture]]) -> str:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

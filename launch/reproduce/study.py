@@ -10,8 +10,8 @@ import numpy as np
 from ...plant.simulators.simulator import Datasets
 from ...protocol.arrays import Floats
 from ...protocol.spec.plant_spec import PlantSpec
-from .cases import USUAL_METHODS, Case, Fit, Setting, build, simulate, weighted
-from .trial import Outcome, estimate, open_loop, rmse
+from .cases import USUAL_METHODS, Case, ModelKind, Setting, build, simulate, weighted
+from .trial import Performance, estimate, open_loop, rmse
 from .workers import run_all, workers
 
 
@@ -21,7 +21,7 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class CaseResult:
     """All that came of one case."""
 
     case: Case
@@ -29,9 +29,9 @@ class Result:
     data: Datasets
     samples: int
     """Of the test set, that were estimated."""
-    predictions: dict[Fit, Floats]
+    predictions: dict[ModelKind, Floats]
     """Open loop, over the validation set."""
-    outcomes: dict[Run, Outcome]
+    outcomes: dict[Run, Performance]
 
     @property
     def span(self) -> Floats:
@@ -47,11 +47,11 @@ class Result:
         mean = self.data.train.select(self.spec.states).mean(axis=0)
         return rmse(np.tile(mean, (self.samples, 1)), self.truth, self.span)
 
-    def open_loop_rmse(self, fit: Fit) -> float:
+    def open_loop_rmse(self, fit: ModelKind) -> float:
         return rmse(self.predictions[fit], self.data.validate.select(self.spec.states), self.span)
 
 
-def run_study(cases: Sequence[Case], methods: Sequence[str], samples: int | None) -> list[Result]:
+def run_study(cases: Sequence[Case], methods: Sequence[str], samples: int | None) -> list[CaseResult]:
     """Without `methods`, each setting gets its usual ones."""
     runs = {
         case: [
@@ -78,7 +78,7 @@ def run_study(cases: Sequence[Case], methods: Sequence[str], samples: int | None
         }
         outcomes = run_all(pool, "Estimating", estimating)
     return [
-        Result(
+        CaseResult(
             case,
             spec,
             data,

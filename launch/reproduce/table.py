@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 from statistics import median
 from typing import NamedTuple
 
-from .cases import PUBLISHED, Weights
-from .study import Result, Run
+from .cases import PUBLISHED, Weighting
+from .study import CaseResult, Run
 
 
-class Row(NamedTuple):
+class MethodRow(NamedTuple):
     """A run that diverged counts with an RMSE of inf, so that it moves the median too."""
 
     plant: str
@@ -45,21 +45,23 @@ class SeedRow(NamedTuple):
     open_loop_rmse: float
 
 
-def by_plant(results: Sequence[Result]) -> list[list[Result]]:
+def by_plant(results: Sequence[CaseResult]) -> list[list[CaseResult]]:
     plants = dict.fromkeys(result.case.plant for result in results)
     return [[result for result in results if result.case.plant == plant] for plant in plants]
 
 
-def rows(seeds: Sequence[Result]) -> list[Row]:
+def rows(seeds: Sequence[CaseResult]) -> list[MethodRow]:
     """From the results of one plant."""
     table = []
     for run in seeds[0].outcomes:
         outcomes, (fit, weights) = [result.outcomes[run] for result in seeds], run.setting
         errors = [outcome.rmse for outcome in outcomes]
-        printed = seeds[0].case.plant == "cstr" and run.method == "partitioned" and weights is not Weights.OWN
+        printed = (
+            seeds[0].case.plant == "cstr" and run.method == "partitioned" and weights is not Weighting.OWN
+        )
         published = PUBLISHED.get(fit) if printed else None
         table.append(
-            Row(
+            MethodRow(
                 *_names(seeds[0], run),
                 seeds=len(seeds),
                 unstable=sum(not outcome.radius < 1 for outcome in outcomes),
@@ -77,7 +79,7 @@ def rows(seeds: Sequence[Result]) -> list[Row]:
     return table
 
 
-def seed_rows(result: Result) -> list[SeedRow]:
+def seed_rows(result: CaseResult) -> list[SeedRow]:
     open_loop = {fit: result.open_loop_rmse(fit) for fit in result.predictions}
     return [
         SeedRow(
@@ -102,7 +104,7 @@ def as_csv(header: Sequence[str], table: Iterable[tuple[object, ...]]) -> bytes:
     return text.getvalue().encode()
 
 
-def as_text(table: Sequence[Row]) -> str:
+def as_text(table: Sequence[MethodRow]) -> str:
     """One plant's rows, for a terminal."""
     lines, setting = [f"{table[0].plant}: median scaled RMSE over {table[0].seeds} seed(s)"], ("", "")
     for row in table:
@@ -122,5 +124,5 @@ def error_text(error: float) -> str:
     return f"{error:.4f}" if error < 100 else f"{error:.0e}"
 
 
-def _names(result: Result, run: Run) -> tuple[str, str, str, str]:
+def _names(result: CaseResult, run: Run) -> tuple[str, str, str, str]:
     return result.case.title, run.setting.fit.value, run.setting.weights.value, run.method

@@ -16,7 +16,7 @@ from ..runners.in_process import Mesh
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Performance:
     radius: float
     """Of the error dynamics. From 1 on, `estimate` and `run` refuse the configuration."""
     rmse: float
@@ -28,7 +28,7 @@ class Outcome:
     """(samples, states) in the data's units, up to a divergence."""
 
 
-def estimate(model: PlantModel, test: Table, samples: int | None) -> Outcome:
+def estimate(model: PlantModel, test: Table, samples: int | None) -> Performance:
     """An unstable configuration is run all the same, to show what becomes of it."""
     rows, spent, diverged_at = [], [], None
     with threadpool_limits(1):
@@ -44,7 +44,7 @@ def estimate(model: PlantModel, test: Table, samples: int | None) -> Outcome:
     error = (
         rmse(estimates, test.select(model.spec.states), model.state_span) if diverged_at is None else np.inf
     )
-    return Outcome(radius, error, diverged_at, float(np.median(spent)) / 1e3, estimates)
+    return Performance(radius, error, diverged_at, float(np.median(spent)) / 1e3, estimates)
 
 
 def rmse(states: Floats, truth: Floats, span: Floats) -> float:
@@ -66,10 +66,10 @@ def open_loop(model: PlantModel, table: Table) -> Floats:
         drives += [
             inputs[np.maximum(np.arange(len(table)) - lag, 0)] for lag in range(part.dynamics.delays + 1)
         ]
-    pushes = np.hstack(drives) @ system.input_gain.T + system.offset
+    input_terms = np.hstack(drives) @ system.input_gain.T + system.offset
     states = [np.concatenate([lifted(part.states, specs[part.name].states)[0] for part in parts])]
-    for push in pushes[1:]:
-        states.append((system.transition @ states[-1] + push).clip(-1e100, 1e100))
+    for input_term in input_terms[1:]:
+        states.append((system.transition @ states[-1] + input_term).clip(-1e100, 1e100))
     reported = np.concatenate([system.states[p.name].start + np.arange(len(p.states.low)) for p in parts])
     low = np.concatenate([part.states.low for part in parts])
     predicted: Floats = np.array(states)[:, reported] * model.state_span + low

@@ -17,7 +17,7 @@ from ...protocol.errors import RunError
 MOST_WORKERS = 8
 
 Key = TypeVar("Key", bound=Hashable)
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 @contextmanager
@@ -40,8 +40,8 @@ def workers() -> Iterator[ProcessPoolExecutor]:
 
 
 def run_all(
-    pool: ProcessPoolExecutor, title: str, tasks: Mapping[Key, Callable[[], Result]]
-) -> dict[Key, Result]:
+    pool: ProcessPoolExecutor, title: str, tasks: Mapping[Key, Callable[[], Value]]
+) -> dict[Key, Value]:
     """The last task starts first. A terminal gets a progress bar."""
     futures = {key: pool.submit(tasks[key]) for key in reversed(list(tasks))}
     with tqdm(as_completed(futures.values()), title, len(futures), disable=None, leave=False) as finished:

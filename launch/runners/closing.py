@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from ...coordinator.recording.outcome import Outcome
+from ...coordinator.recording.outcome import RunOutcome
 from ...coordinator.scores.assessment import describe_model
 from ...coordinator.scores.traces import TRUTH_NOTE
 from ...protocol.model.plan import plan_agents
@@ -19,7 +19,7 @@ def close_identification(model: PlantModel, out: Path) -> None:
     click.echo(f"{describe_model(model)}\n\nSaved the model in {out}.\n")
 
 
-def close_estimation(model: PlantModel, outcome: Outcome, stop: StopRequest) -> None:
+def close_estimation(model: PlantModel, outcome: RunOutcome, stop: StopRequest) -> None:
     if outcome.rows:
         click.echo(outcome.describe(plan_agents(model)))
     # The source's own notes were logged at the start.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...coordinator.hub import HOUSEKEEPING_SECONDS, STATUS_FORMAT
 from ...coordinator.identification import StageBar
-from ...coordinator.recording.outcome import Outcome
+from ...coordinator.recording.outcome import RunOutcome
 from ...coordinator.recording.recorder import Recorder
 from ...coordinator.recording.run_folder import RunFolder, check_run_destination, write_status
 from ...coordinator.rows.merger import Row
@@ -42,7 +42,7 @@ def identify_here(spec_file: Path, data: Sequence[Path], out: Path) -> PlantMode
     return model
 
 
-def estimate_here(model: PlantModel, data: Sequence[Path], out: Path) -> tuple[Outcome, StopRequest]:
+def estimate_here(model: PlantModel, data: Sequence[Path], out: Path) -> tuple[RunOutcome, StopRequest]:
     check_run_destination(out)
     source, mesh, online = open_files(model, data), Mesh(model), len(model.spec.online)
     for note in source.notes:
@@ -84,4 +84,4 @@ def estimate_here(model: PlantModel, data: Sequence[Path], out: Path) -> tuple[O
         facts = {"period": 0.0, "wall_s": round(time.monotonic() - began, 3), "drops": {}, "agents": agents}
         summary = recorder.conclude(complete, facts)
         commit("finished" if complete else "stopped")
-        return Outcome(complete, out, recorder.rows, folder.estimates, summary), stop
+        return RunOutcome(complete, out, recorder.rows, folder.estimates, summary), stop

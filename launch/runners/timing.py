@@ -16,7 +16,7 @@ from ...protocol.arrays import Floats
 from ...protocol.errors import RunError
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.table import Sample
-from ..wiring.synthetic_readings import REHEARSAL
+from ..wiring.synthetic_readings import SYNTHETIC
 from .in_process import Mesh
 
 MISSING_SHARE = 0.05
@@ -46,7 +46,7 @@ def percentiles(times: Floats) -> dict[str, float]:
     return dict(zip(("p50", "p99", "max"), found, strict=True))
 
 
-class Trial(NamedTuple):
+class RateTrial(NamedTuple):
     """One paced run in real processes."""
 
     rate: float
@@ -57,7 +57,7 @@ class Trial(NamedTuple):
     """Why the rate was not held. Empty if it was."""
 
 
-def rehearse(model: Path, flags: Sequence[str]) -> dict[str, Any]:
+def timed_run(model: Path, flags: Sequence[str]) -> dict[str, Any]:
     """The summary of `koopmesh run` on the model's own readings."""
     with TemporaryDirectory(prefix="koopmesh-bench-") as folder:
         command = [
@@ -66,7 +66,7 @@ def rehearse(model: Path, flags: Sequence[str]) -> dict[str, Any]:
             "-m",
             "koopmesh.launch",
             "run",
-            f"--source={REHEARSAL}",
+            f"--source={SYNTHETIC}",
             f"--out={folder}",
         ]
         with subprocess.Popen(
@@ -85,24 +85,26 @@ def rehearse(model: Path, flags: Sequence[str]) -> dict[str, Any]:
 
 
 def lockstep_rate(model: Path, flags: Sequence[str], samples: int) -> float:
-    summary = rehearse(model, [*flags, "--lockstep", f"--samples={samples}"])
+    summary = timed_run(model, [*flags, "--lockstep", f"--samples={samples}"])
     return float(summary["samples"] / max(summary["wall_s"], 1e-3))
 
 
-def try_rate(model: Path, flags: Sequence[str], rate: float, deadline: float | None, seconds: float) -> Trial:
+def try_rate(
+    model: Path, flags: Sequence[str], rate: float, deadline: float | None, seconds: float
+) -> RateTrial:
     """Without a `deadline`, each sample has one period."""
     samples, deadline = max(round(rate * seconds), _LEAST_SAMPLES), deadline or 1 / rate
     pace = [f"--period={1 / rate}", f"--deadline={deadline}", f"--samples={samples}"]
-    summary = rehearse(model, [*flags, *pace])
+    summary = timed_run(model, [*flags, *pace])
     counts = {key: sum(agent.get(key, 0) for agent in summary["agents"].values()) for key in _FAULTS}
     fault = next((f"{n:,} {key.replace('_', ' ')}" for key, n in counts.items() if n), "")
     # A plant process that cannot keep up slows the run down, and then nobody is late.
     if not fault and (summary["samples"] < samples or summary["wall_s"] > 1.05 * samples / rate + 0.05):
         fault = "it fell behind"
-    return Trial(rate, deadline, samples, fault)
+    return RateTrial(rate, deadline, samples, fault)
 
 
-def highest_rate(attempt: Callable[[float], Trial], ceiling: float) -> Trial | None:
+def highest_rate(attempt: Callable[[float], RateTrial], ceiling: float) -> RateTrial | None:
     """Come down from `ceiling` until a rate is held, and then close in on the lowest that was not."""
     failed, rate = ceiling, _rounded(0.7 * ceiling)
     while (best := attempt(rate)).fault:

@@ -11,7 +11,7 @@ from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel, SubsystemModel
 from ...protocol.table import Sample
 
-REHEARSAL = "<the model itself>"
+SYNTHETIC = "<the model itself>"
 """The source's name between `koopmesh bench` and its plant process."""
 
 _LOOP = 500
@@ -22,7 +22,7 @@ _REACH = 3.0
 """States stay within this many of the history's standard deviations, since a model may be unstable."""
 
 
-def rehearsal_source(model: PlantModel, rows: int | None) -> Source:
+def synthetic_source(model: PlantModel, rows: int | None) -> Source:
     loop = simulate_model(model, _LOOP)
 
     def samples(start: int) -> Iterator[Sample]:
@@ -36,33 +36,33 @@ def simulate_model(model: PlantModel, samples: int) -> Floats:
     spec, random = model.spec, np.random.default_rng(0)
     angles = 2 * np.pi * np.arange(samples) / _LOOP
     columns: dict[str, Floats] = {}
-    pushes = {}
+    input_terms = {}
     for name, subsystem in spec.subsystems.items():
         scale, usual = model.subsystems[name].inputs, model.subsystems[name].usual_inputs
         for i, column in enumerate(subsystem.inputs):
             swing = _SWING * np.sin(angles + random.uniform(0, 2 * np.pi))
             columns.setdefault(column, scale.low[i] + scale.span[i] * np.clip(usual[i] + swing, 0, 1))
         inputs = np.array([columns[column] for column in subsystem.inputs]).reshape(-1, samples).T
-        pushes[name] = _pushes(model.subsystems[name], (inputs - scale.low) / scale.span)
-    for name, states in _roll_out(model, pushes).items():
+        input_terms[name] = _input_terms(model.subsystems[name], (inputs - scale.low) / scale.span)
+    for name, states in _roll_out(model, input_terms).items():
         sensed = _readings(model.subsystems[name], states, random)
         columns.update(zip(spec.subsystems[name].sensors, sensed.T, strict=True))
     return np.array([columns[column] for column in spec.online]).reshape(-1, samples).T.copy()
 
 
-def _pushes(part: SubsystemModel, inputs: Floats) -> Floats:
+def _input_terms(part: SubsystemModel, inputs: Floats) -> Floats:
     """B [ũ(k), ũ(k-1), …] + c for every sample."""
     lifted = np.array(list(map(row_lift(part.inputs), inputs.tolist())))
     drive = np.hstack([np.roll(lifted, lag, axis=0) for lag in range(part.dynamics.delays + 1)])
-    pushes: Floats = drive @ part.dynamics.input_gain.T + part.dynamics.offset
-    return pushes
+    input_terms: Floats = drive @ part.dynamics.input_gain.T + part.dynamics.offset
+    return input_terms
 
 
-def _roll_out(model: PlantModel, pushes: dict[str, Floats]) -> dict[str, Floats]:
+def _roll_out(model: PlantModel, input_terms: dict[str, Floats]) -> dict[str, Floats]:
     """Twice through the inputs, so that the end of the second pass leads into its start."""
     from scipy import sparse
 
-    parts = {name: model.subsystems[name].dynamics for name in pushes}
+    parts = {name: model.subsystems[name].dynamics for name in input_terms}
     transition = sparse.block_array(
         [
             [sparse.coo_array(part.transition[j]) if j in part.transition else None for j in parts]
@@ -72,7 +72,7 @@ def _roll_out(model: PlantModel, pushes: dict[str, Floats]) -> dict[str, Floats]
     )
     state = mean = np.concatenate([part.mean for part in parts.values()])
     reach = _REACH * np.sqrt(np.concatenate([p.covariance[name].diagonal() for name, p in parts.items()]))
-    forcing = np.hstack(list(pushes.values()))
+    forcing = np.hstack(list(input_terms.values()))
     states = np.empty_like(forcing)
     for k in [*range(len(forcing))] * 2:
         state = states[k] = np.clip(transition @ state + forcing[k], mean - reach, mean + reach)

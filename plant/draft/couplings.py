@@ -28,7 +28,7 @@ _REVERSE_PENALTY = 3.84
 """χ² at the 5% level."""
 
 
-class _Fit(NamedTuple):
+class _Subset(NamedTuple):
     columns: list[int]
     """The state's own comes first."""
     coefficients: Floats
@@ -93,10 +93,10 @@ def find_couplings(before: Floats, after: Floats, states: int) -> Couplings:
     return couplings
 
 
-def _select(gram: Floats, cross: Floats, total: float, own: int, rows: int, penalties: Floats) -> _Fit:
+def _select(gram: Floats, cross: Floats, total: float, own: int, rows: int, penalties: Floats) -> _Subset:
     """Stepwise least squares from the normal equations, to lower rows × log(residual) + Σ penalties."""
     if total <= 0 or gram[own, own] <= 0:
-        return _Fit([own], np.zeros(1), np.zeros(1), 0.0)
+        return _Subset([own], np.zeros(1), np.zeros(1), 0.0)
     chosen, tried = [own], set()
     # The floor keeps a noise-free plant from fitting its rounding errors.
     floor, size = 1e-9 * total, np.diag(gram)
@@ -116,6 +116,6 @@ def _select(gram: Floats, cross: Floats, total: float, own: int, rows: int, pena
         merit = -rows * np.log(np.maximum(residual - gains, floor) / residual) - penalties
         if merit.max() <= 0 or len(chosen) > min(_MOST_DRIVERS, rows // 10) or frozenset(chosen) in tried:
             criterion = rows * np.log(residual) + penalties[chosen[1:]].sum()
-            return _Fit(chosen, coefficients, losses / (losses + residual), float(criterion))
+            return _Subset(chosen, coefficients, losses / (losses + residual), float(criterion))
         tried.add(frozenset(chosen))
         chosen.append(int(np.argmax(merit)))

@@ -20,7 +20,7 @@ from .cells.sheet import Sheet
 from .cells.units import check_one_unit
 from .formats.detect import open_file, open_frame
 from .tags.extract import extract
-from .tags.request import Extract, Request
+from .tags.request import Extract, TagRequest
 from .time.stamps import SECOND
 from .time.streams import describe_sources
 
@@ -89,23 +89,23 @@ def read_everything(
 
 def _request(
     names: Sequence[str] | None, options: DataOptions, period: float | None, inputs: Collection[str]
-) -> Request:
+) -> TagRequest:
     distinct = None if names is None else list(dict.fromkeys(names))
-    return Request(distinct, options, None if period is None else period * SECOND, frozenset(inputs))
+    return TagRequest(distinct, options, None if period is None else period * SECOND, frozenset(inputs))
 
 
-def _sheets(paths: Sequence[Path], request: Request) -> Iterable[Sheet]:
+def _sheets(paths: Sequence[Path], request: TagRequest) -> Iterable[Sheet]:
     if not paths:
         raise DataError("No data file was given. Name at least one.")
     return (open_file(Path(path), request.landmarks, request.options) for path in paths)
 
 
-def _read(sheets: Iterable[Sheet], required: Sequence[str], request: Request) -> Table:
+def _read(sheets: Iterable[Sheet], required: Sequence[str], request: TagRequest) -> Table:
     extracts, notes = _extract(sheets, request)
     return assemble(extracts, required, request, notes)
 
 
-def _extract(sheets: Iterable[Sheet], request: Request) -> tuple[list[Extract], list[str]]:
+def _extract(sheets: Iterable[Sheet], request: TagRequest) -> tuple[list[Extract], list[str]]:
     extracts, notes = [], []
     for sheet in sheets:
         extracts.append(extract(sheet, request))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.table import LONGEST_PREDICTED_GAP, Sample
-from .grid import Fate, Grid, Reading
+from .grid import Fate, LiveGrid, Reading
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SAMPLES_BEFORE_WARNING = 3
@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 
 class Feed:
     def __init__(
-        self, columns: Sequence[str], grid: Grid, by_arrival: bool, clock: Callable[[], float] = time.time
+        self, columns: Sequence[str], grid: LiveGrid, by_arrival: bool, clock: Callable[[], float] = time.time
     ) -> None:
         self.columns, self.period = columns, grid.period
         self.connected: Callable[[], bool] = lambda: True

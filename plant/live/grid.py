@@ -40,7 +40,7 @@ class Fate(Enum):
     AHEAD = "ahead"
 
 
-class Grid:
+class LiveGrid:
     def __init__(self, period: float, wait: float, max_age: Sequence[float]) -> None:
         """`max_age` has an entry a column. With 0, a reading serves its own tick only."""
         self.period, self.wait = period, wait

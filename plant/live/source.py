@@ -6,7 +6,7 @@ from ...protocol.external.endpoint import Endpoint, Link
 from ...protocol.spec.plant_spec import PlantSpec
 from ..source import Source, first_rows, known_states
 from .feed import Feed
-from .grid import Grid
+from .grid import LiveGrid
 
 _LONGEST_DEFAULT_WAIT = 2.0
 
@@ -20,7 +20,7 @@ def connect_live(spec: PlantSpec, endpoint: Endpoint, period: float) -> tuple[Fe
     # An OPC UA server stamps a value when it changes, and reports every change while the session lasts.
     held = {name for part in spec.subsystems.values() for name in part.inputs if endpoint.is_opcua}
     ages = [tags.live.max_age.get(name, math.inf if name in held else 0.0) for name in columns]
-    feed = Feed(columns, Grid(period, wait, ages), by_arrival=tags.live.stamps == "arrival")
+    feed = Feed(columns, LiveGrid(period, wait, ages), by_arrival=tags.live.stamps == "arrival")
     link: Link
     if endpoint.is_opcua:
         from .opcua import Subscription

@@ -6,7 +6,7 @@ Each draws off as much product as it is fed, so flows do not grow along the chai
 import numpy as np
 
 from . import reactors
-from .network import Network, Stream, reactor_process
+from .network import ReactorNetwork, Stream, reactor_process
 from .simulator import Process
 
 MAX_UNITS = 10_000
@@ -20,7 +20,7 @@ STEADY_STATE = np.array([311.0298, 2.9865])
 """Of every unit, at the nominal heat."""
 
 
-def network(units: int) -> Network:
+def network(units: int) -> ReactorNetwork:
     flows, feeds = np.full(units, FEED_FLOW), np.tile(FEED, (units, 1))
     # The net forward flow enters the first unit at the steady state, as if the chain went on upstream.
     inlet = FORWARD_FLOW - RECYCLE_FLOW
@@ -28,7 +28,7 @@ def network(units: int) -> Network:
     feeds[0] = (FEED_FLOW * FEED + inlet * STEADY_STATE) / flows[0]
     forward = [Stream(i, i + 1, FORWARD_FLOW) for i in range(units - 1)]
     recycles = [Stream(i + 1, i, RECYCLE_FLOW) for i in range(units - 1)]
-    return Network(np.full(units, VOLUME), flows, feeds, forward + recycles)
+    return ReactorNetwork(np.full(units, VOLUME), flows, feeds, forward + recycles)
 
 
 def process(units: int = 8, noise: str = "rate") -> Process:

@@ -45,7 +45,7 @@ class Stream(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class ReactorNetwork:
     """Reactors of constant volume: whatever flows in and is not passed on leaves as product."""
 
     volumes: Floats
@@ -93,7 +93,7 @@ class Network:
 
 def reactor_process(
     name: str,
-    network: Network,
+    network: ReactorNetwork,
     *,
     initial: Floats,
     nominal_heat: Floats,
@@ -124,7 +124,7 @@ def reactor_process(
     )
 
 
-def _subsystems(network: Network) -> dict[str, Any]:
+def _subsystems(network: ReactorNetwork) -> dict[str, Any]:
     upstream: list[set[int]] = [set() for _ in network.volumes]
     for stream in network.streams:
         upstream[stream.target].add(stream.source + 1)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...protocol.arrays import Floats
-from .network import Network, Stream, reactor_process
+from .network import ReactorNetwork, Stream, reactor_process
 from .simulator import Process
 
-NETWORK = Network(
+NETWORK = ReactorNetwork(
     volumes=np.array([1.0, 3.0, 4.0, 6.0]),
     feed_flows=np.array([5.0, 10.0, 8.0, 12.0]),
     feeds=np.array([[300.0, 4.0], [300.0, 2.0], [300.0, 3.0], [300.0, 3.5]]),

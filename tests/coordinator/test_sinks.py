@@ -10,7 +10,7 @@ from koopmesh.coordinator.rows.merger import Row
 from koopmesh.coordinator.sinks.mqtt import MqttSink
 from koopmesh.coordinator.sinks.opcua import NodeWriter
 from koopmesh.coordinator.sinks.readings import ReadingsFile
-from koopmesh.coordinator.sinks.relay import Relay
+from koopmesh.coordinator.sinks.threaded import ThreadedObserver
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.external.endpoint import Endpoint
 from koopmesh.protocol.wire.messages import Result, Tick
@@ -49,7 +49,7 @@ def refusal(*arguments, **options):
 
 
 def test_a_stuck_destination_loses_the_oldest_rows_and_holds_up_nothing(caplog):
-    class Stuck(Relay):
+    class Stuck(ThreadedObserver):
         def deliver(self, row):
             free.wait()
             delivered.append(row.tick.number)

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from koopmesh.launch.reproduce import table
-from koopmesh.launch.reproduce.cases import Case, Fit, Setting, Weights, build, simulate, weighted
+from koopmesh.launch.reproduce.cases import Case, ModelKind, Setting, Weighting, build, simulate, weighted
 from koopmesh.launch.reproduce.figures import draw
-from koopmesh.launch.reproduce.study import Result, Run
-from koopmesh.launch.reproduce.trial import Outcome, open_loop
+from koopmesh.launch.reproduce.study import CaseResult, Run
+from koopmesh.launch.reproduce.trial import Performance, open_loop
 from koopmesh.plant.simulators import make_simulator, reactors
 from koopmesh.plant.simulators.simulator import Datasets
 from koopmesh.protocol.spec.plant_spec import METHODS
@@ -53,9 +53,9 @@ def test_the_defaults_meet_their_targets():
     errors = {method: [] for method in METHODS}
     for case in (Case("cstr", "rate", seed) for seed in range(2)):
         spec, data = simulate(case)
-        model, rows = build(case, Fit.DEFAULT, spec, data), data.test.select(spec.online)
+        model, rows = build(case, ModelKind.DEFAULT, spec, data), data.test.select(spec.online)
         for method, found in errors.items():
-            estimates = replay(weighted(model, "cstr", Weights.OWN, method), rows)[0]
+            estimates = replay(weighted(model, "cstr", Weighting.OWN, method), rows)[0]
             found.append(
                 np.sqrt(np.mean(((estimates - data.test.select(spec.states)) / model.state_span) ** 2))
             )
@@ -66,7 +66,7 @@ def test_the_defaults_meet_their_targets():
 
 
 def test_a_divergence_is_reported_as_one(out):
-    key = Fit.PAPER.value, Weights.COVARIANCES.value, "partitioned"
+    key = ModelKind.PAPER.value, Weighting.COVARIANCES.value, "partitioned"
     row, run = read(out / "table2.csv")[key], read(out / "runs.csv")[key]
     assert (row["unstable"], row["diverged"], row["rmse_median"], row["published_rmse"]) == (
         "1",
@@ -79,14 +79,14 @@ def test_a_divergence_is_reported_as_one(out):
 
 def test_the_baseline_follows_the_plant_near_its_steady_state():
     case = Case("cstr", "rate", 0)
-    model = build(case, Fit.LINEARISED, *simulate(case))
+    model = build(case, ModelKind.LINEARISED, *simulate(case))
     heats = reactors.NOMINAL_HEAT + np.random.default_rng(0).uniform(-200, 200, (40, 4))
     states = [reactors.STEADY_STATE + np.tile([0.05, 1e-3], 4)]
     for heat in heats[:-1]:
         states.append(reactors.NETWORK.advance(states[-1], heat))
     exact = Table.consecutive([*model.spec.states, "Q1", "Q2", "Q3", "Q4"], np.hstack([states, heats]))
     assert (np.abs(open_loop(model, exact) - states).max(axis=0) < 0.01 * np.ptp(states, axis=0)).all()
-    as_costs = weighted(model, "cstr", Weights.COSTS, "partitioned").spec.subsystems["reactor1"]
+    as_costs = weighted(model, "cstr", Weighting.COSTS, "partitioned").spec.subsystems["reactor1"]
     assert list(vars(as_costs.weights).values()) == [(10,), (1000,), (100,)]
     assert as_costs.initial_guess == {"T1": 311.0766, "CA1": 3.0318}
 
@@ -96,9 +96,9 @@ def soil():
     """A made-up result, since identifying the soil takes too long."""
     spec, rng = make_simulator("soil").spec, np.random.default_rng(0)
     data = Datasets._make([Table.consecutive(spec.states, rng.random((20, 96)))] * 3)
-    truth, run = data.test.values, Run(Setting(Fit.DEFAULT, Weights.OWN), "overlap")
-    outcomes = {run: Outcome(0.9, 0.01, None, 30, 1.01 * truth)}
-    return Result(Case("soil", "periodic", 0), spec, data, 20, {Fit.DEFAULT: truth}, outcomes)
+    truth, run = data.test.values, Run(Setting(ModelKind.DEFAULT, Weighting.OWN), "overlap")
+    outcomes = {run: Performance(0.9, 0.01, None, 30, 1.01 * truth)}
+    return CaseResult(Case("soil", "periodic", 0), spec, data, 20, {ModelKind.DEFAULT: truth}, outcomes)
 
 
 def test_the_soil_gets_its_error_norm_too(soil):

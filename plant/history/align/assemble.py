@@ -10,15 +10,15 @@ from ....protocol.errors import DataError, suggest
 from ....protocol.table import Table
 from ..cells.limits import MAX_CELLS, check_size
 from ..cells.names import counted, listing
-from ..tags.request import Extract, Request
+from ..tags.request import Extract, TagRequest
 from ..time.ordering import merge_repeats, note_skipped_hour, separate_runs
-from ..time.stamps import SECOND, Kind, Labels, duration, joined
-from ..time.streams import Stream, concatenated, describe_sources
+from ..time.stamps import SECOND, Labels, TimeKind, duration, joined
+from ..time.streams import TimeSeries, concatenated, describe_sources
 from .grid import Recording, check_clock, leading, on_grid, period_of
 
 
 def assemble(
-    extracts: Sequence[Extract], required: Sequence[str], request: Request, notes: list[str]
+    extracts: Sequence[Extract], required: Sequence[str], request: TagRequest, notes: list[str]
 ) -> Table:
     source = describe_sources([extract.source for extract in extracts])
     present = dict.fromkeys(name for extract in extracts for name in extract.names)
@@ -99,7 +99,7 @@ def _consecutive(extract: Extract, names: Sequence[str], required: Sequence[str]
 
 
 def _timed(
-    streams: Sequence[Stream], names: Sequence[str], request: Request, notes: list[str]
+    streams: Sequence[TimeSeries], names: Sequence[str], request: TagRequest, notes: list[str]
 ) -> tuple[list[Recording], float | None]:
     first = streams[0]
     for stream in streams:
@@ -110,12 +110,12 @@ def _timed(
                 f"{stream.stamps.kind.value}. "
                 + ("Set `timezone` under [data]." if zoned else "Export them with the same kind of time.")
             )
-    groups: dict[frozenset[str], list[Stream]] = {}
+    groups: dict[frozenset[str], list[TimeSeries]] = {}
     for stream in streams:
         groups.setdefault(frozenset(stream.names), []).append(_in_order_of(stream, names))
     timelines = _timelines(list(groups.values()), request, notes)
     lead = leading([stream for timeline in timelines for stream in timeline], request.period, request.inputs)
-    counted_only = first.stamps.kind is Kind.COUNTED
+    counted_only = first.stamps.kind is TimeKind.COUNTED
     period = request.period or (None if counted_only else period_of(lead))
     tick = period or SECOND
     if tick < 1:
@@ -132,24 +132,26 @@ def _timed(
     return [on_grid(timeline, names, tick, request.inputs, notes) for timeline in timelines], period
 
 
-def _in_order_of(stream: Stream, names: Sequence[str]) -> Stream:
+def _in_order_of(stream: TimeSeries, names: Sequence[str]) -> TimeSeries:
     if len(stream.names) == 1:
         return stream
     position = {name: i for i, name in enumerate(stream.names)}
     ordered = tuple(name for name in names if name in position)
     if ordered == stream.names:
         return stream
-    return Stream(
+    return TimeSeries(
         stream.source, ordered, stream.values[:, [position[name] for name in ordered]], stream.stamps
     )
 
 
-def _timelines(groups: Sequence[list[Stream]], request: Request, notes: list[str]) -> list[list[Stream]]:
+def _timelines(
+    groups: Sequence[list[TimeSeries]], request: TagRequest, notes: list[str]
+) -> list[list[TimeSeries]]:
     """The streams of each recording. Each group holds the streams of one set of names."""
     streams = [stream for group in groups for stream in group]
     if not _rival_runs(streams, request):
         return [[merge_repeats(concatenated(_by_start(group)), request.options, notes) for group in groups]]
-    timelines: dict[tuple[str, int], list[Stream]] = {}
+    timelines: dict[tuple[str, int], list[TimeSeries]] = {}
     seen: Counter[tuple[str, tuple[str, ...]]] = Counter()
     for stream in streams:
         timelines.setdefault((stream.source, seen[stream.source, stream.names]), []).append(stream)
@@ -168,11 +170,11 @@ def _timelines(groups: Sequence[list[Stream]], request: Request, notes: list[str
     return list(timelines.values())
 
 
-def _rival_runs(streams: Sequence[Stream], request: Request) -> bool:
+def _rival_runs(streams: Sequence[TimeSeries], request: TagRequest) -> bool:
     """Whether streams tell different stories of one tag over one stretch of time."""
     if request.options.repeated is not None and streams[0].stamps.dated:
         return False
-    holders: dict[str, list[Stream]] = {}
+    holders: dict[str, list[TimeSeries]] = {}
     for stream in streams:
         for name in stream.names:
             holders.setdefault(name, []).append(stream)
@@ -185,11 +187,11 @@ def _rival_runs(streams: Sequence[Stream], request: Request) -> bool:
     return False
 
 
-def _by_start(streams: Sequence[Stream]) -> list[Stream]:
+def _by_start(streams: Sequence[TimeSeries]) -> list[TimeSeries]:
     return sorted(streams, key=lambda stream: stream.stamps.micros[0])
 
 
-def _check_overlap(streams: Sequence[Stream], request: Request) -> None:
+def _check_overlap(streams: Sequence[TimeSeries], request: TagRequest) -> None:
     """Files of different tags that share no time are usually on different zones, date orders or units."""
     lead = leading(streams, request.period, request.inputs)
     related = [

@@ -9,9 +9,9 @@ from ....protocol.arrays import Floats, Ints
 from ....protocol.errors import DataError
 from ..cells.limits import MAX_CELLS, check_size
 from ..cells.names import counted, listing
-from ..time.period import SLACK, Pace, phase_of, ticks_of
-from ..time.stamps import Kind, Stamps, duration
-from ..time.streams import Stream, last_valid
+from ..time.period import SLACK, Sampling, phase_of, ticks_of
+from ..time.stamps import Stamps, TimeKind, duration
+from ..time.streams import TimeSeries, last_valid
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Recording:
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _HistoryGrid:
     """Some ticks have a known time. The others lie whole periods after the last of those."""
 
     stamps: Stamps
@@ -42,34 +42,34 @@ class _Grid:
         )
 
 
-def leading(streams: Sequence[Stream], period: float | None, inputs: Collection[str]) -> Stream:
+def leading(streams: Sequence[TimeSeries], period: float | None, inputs: Collection[str]) -> TimeSeries:
     """The stream that sets the clock: the fullest that keeps the period, sensors before inputs."""
 
-    def merit(stream: Stream) -> tuple[bool, bool, int]:
-        keeps = period is not None and stream.pace.regular and _ratio(stream, period) == 1
+    def merit(stream: TimeSeries) -> tuple[bool, bool, int]:
+        keeps = period is not None and stream.sampling.regular and _ratio(stream, period) == 1
         return keeps, len(stream) > 1 and not set(stream.names) <= set(inputs), len(stream)
 
     return max(streams, key=merit)
 
 
-def period_of(lead: Stream) -> float | None:
+def period_of(lead: TimeSeries) -> float | None:
     if len(lead) < 2:
         return None
-    if not lead.pace.regular:
+    if not lead.sampling.regular:
         raise DataError(
-            f"{lead.source}: the stamps are irregular, about {duration(lead.pace.period)} apart. Set "
+            f"{lead.source}: the stamps are irregular, about {duration(lead.sampling.period)} apart. Set "
             "`sample_period` in the spec, and each sample takes the latest reading since the sample before."
         )
-    return lead.pace.period
+    return lead.sampling.period
 
 
-def check_clock(stream: Stream, period: float, notes: list[str]) -> None:
+def check_clock(stream: TimeSeries, period: float, notes: list[str]) -> None:
     """Refuse a file whose clock cannot be laid on the period, and say so where it only differs."""
-    own, ratio = stream.pace, _ratio(stream, period)
+    own, ratio = stream.sampling, _ratio(stream, period)
     if len(stream) < 2 or (own.regular and ratio == 1):
         return
     clash = f"samples are {duration(own.period)} apart, while the sampling period is {duration(period)}"
-    if stream.stamps.kind is Kind.COUNTED:
+    if stream.stamps.kind is TimeKind.COUNTED:
         clash = f"sample numbers rise by {own.period / period:g}"
     if not own.regular:
         if ticks_of(stream.stamps.micros, period) is None:
@@ -89,11 +89,11 @@ def _resampled(period: float) -> str:
     return f"each sample takes the latest reading of its {duration(period)}"
 
 
-def _ratio(stream: Stream, period: float) -> float | None:
+def _ratio(stream: TimeSeries, period: float) -> float | None:
     """The stream's period over `period`, if that is a whole number or the inverse of one."""
     if len(stream) < 2:
         return None
-    ratio = stream.pace.period / period
+    ratio = stream.sampling.period / period
     times = max(ratio, 1 / ratio)
     if abs(times / round(times) - 1) > 0.01 + 0.1 / len(stream):
         return None
@@ -101,7 +101,11 @@ def _ratio(stream: Stream, period: float) -> float | None:
 
 
 def on_grid(
-    streams: Sequence[Stream], names: Sequence[str], period: float, inputs: Collection[str], notes: list[str]
+    streams: Sequence[TimeSeries],
+    names: Sequence[str],
+    period: float,
+    inputs: Collection[str],
+    notes: list[str],
 ) -> Recording:
     """One row for each tick that has a stamp. No reading goes to a tick that is well before it."""
     lead = leading(streams, period, inputs)
@@ -118,13 +122,18 @@ def on_grid(
         for name, readings in zip(stream.names, merged.T, strict=True):
             column = values[:, column_of[name]]
             column[rows] = np.where(np.isnan(readings), column[rows], readings)
-            if name in inputs and (count := _hold(column, ticks, own[last], readings, stream.pace, period)):
+            if name in inputs and (
+                count := _hold(column, ticks, own[last], readings, stream.sampling, period)
+            ):
                 held[name] = held.get(name, 0) + count
-        if stream is lead and len(last) < len(own) and not stream.pace.period < 0.9 * period:
+        if stream is lead and len(last) < len(own) and not stream.sampling.period < 0.9 * period:
             extra = counted(len(own) - len(last), "row")
             notes.append(f"{lead.source}: {extra} fell between samples; {_resampled(period)}.")
     if others := [
-        n for s in streams for n in s.names if n not in lead.names and s.pace.period != lead.pace.period
+        n
+        for s in streams
+        for n in s.names
+        if n not in lead.names and s.sampling.period != lead.sampling.period
     ]:
         notes.append(
             f"{listing(dict.fromkeys(others))}: on another clock than the sampling period of "
@@ -145,14 +154,14 @@ def on_grid(
     return Recording(values, steps, stamps)
 
 
-def _grid(lead: Stream, period: float) -> _Grid:
+def _grid(lead: TimeSeries, period: float) -> _HistoryGrid:
     stamps = lead.stamps
-    if lead.pace.period > 0.75 * period and (own := ticks_of(stamps.micros, period)) is not None:
-        return _Grid(stamps.take(own[0]), own[1], period)
+    if lead.sampling.period > 0.75 * period and (own := ticks_of(stamps.micros, period)) is not None:
+        return _HistoryGrid(stamps.take(own[0]), own[1], period)
     # Ticks fall on round times of day, unless the stamps keep clear of those.
     wall = stamps.micros if stamps.offsets is None else stamps.micros + stamps.offsets
     early = wall % max(round(period), 1)
-    if lead.pace.regular and early.min() > 0:
+    if lead.sampling.regular and early.min() > 0:
         early = np.zeros_like(early)
     # One known tick for each change of offset keeps the labels on the file's wall clock.
     changes = np.flatnonzero(np.diff(wall - stamps.micros, prepend=wall[0] - stamps.micros[0] - 1))
@@ -162,25 +171,25 @@ def _grid(lead: Stream, period: float) -> _Grid:
     )
     ticks[0] = 0
     known = stamps.take(changes[first])
-    return _Grid(
+    return _HistoryGrid(
         known.shifted(origin + np.rint(ticks * period).astype(np.int64) - known.micros), ticks, period
     )
 
 
-def _ticks(stream: Stream, grid: _Grid, leads: bool) -> Ints:
+def _ticks(stream: TimeSeries, grid: _HistoryGrid, leads: bool) -> Ints:
     position = grid.position(stream.stamps.micros)
-    if not leads and stream.pace.period > 0.75 * grid.period:
+    if not leads and stream.sampling.period > 0.75 * grid.period:
         phase, coherence = phase_of(position)
         # A steady lag moves every reading alike, so that jitter cannot put two on one tick.
         if coherence > 0.5 and phase <= SLACK:
             nearest = np.rint(position - phase)
             return np.where(position - nearest > 3 * SLACK, nearest + 1, nearest).astype(np.int64)
-    faster = min(1.0, stream.pace.period / grid.period)
+    faster = min(1.0, stream.sampling.period / grid.period)
     slack = 1e-3 if leads and faster > 0.75 else SLACK * faster
     return np.ceil(position - slack).astype(np.int64)
 
 
-def _hold(column: Floats, ticks: Ints, own: Ints, readings: Floats, clock: Pace, period: float) -> int:
+def _hold(column: Floats, ticks: Ints, own: Ints, readings: Floats, clock: Sampling, period: float) -> int:
     """Carry a slow input's readings forward for its own period; return the number of cells filled.
 
     An input that is recorded only when it changes has no period, and holds until its next stamp.

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from enum import Enum, auto
 
 
-class Look(Enum):
+class CellType(Enum):
     EMPTY = auto()
     STATUS = auto()
     """Text that historians and spreadsheets write in place of a reading."""
@@ -18,7 +18,7 @@ class Look(Enum):
     TEXT = auto()
 
 
-VALUES = (Look.NUMBER, Look.DATE, Look.CLOCK)
+VALUES = (CellType.NUMBER, CellType.DATE, CellType.CLOCK)
 _SWITCH_POSITIONS = {"true", "on", "yes", "open", "running", "false", "off", "no", "closed", "stopped"}
 MONTHS = {
     "jan": "ene|gen",
@@ -64,28 +64,30 @@ _TIME_NAME = re.compile(
 )
 
 
-def look(cell: str) -> Look:
+def cell_type(cell: str) -> CellType:
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip()
     if not text:
-        return Look.EMPTY
+        return CellType.EMPTY
     if len(text) > 80:
-        return Look.TEXT
-    for pattern, kind in ((_NUMBER, Look.NUMBER), (_DATE, Look.DATE), (_CLOCK, Look.CLOCK)):
+        return CellType.TEXT
+    for pattern, kind in ((_NUMBER, CellType.NUMBER), (_DATE, CellType.DATE), (_CLOCK, CellType.CLOCK)):
         if pattern.fullmatch(text):
             return kind
-    return Look.STATUS if _STATUS.fullmatch(text) or text.casefold() in _SWITCH_POSITIONS else Look.TEXT
+    return (
+        CellType.STATUS if _STATUS.fullmatch(text) or text.casefold() in _SWITCH_POSITIONS else CellType.TEXT
+    )
 
 
 def is_status(cell: str) -> bool:
     """Whether text stands for the lack of a reading, as the position of a switch does not."""
-    return look(cell) is Look.STATUS and cell.strip().casefold() not in _SWITCH_POSITIONS
+    return cell_type(cell) is CellType.STATUS and cell.strip().casefold() not in _SWITCH_POSITIONS
 
 
-def usual_look(cells: Iterable[str]) -> Look:
-    """The look of most cells that hold something."""
-    looks = Counter(map(look, cells))
-    del looks[Look.EMPTY], looks[Look.STATUS]
-    return max(looks, key=lambda kind: (looks[kind], kind in VALUES), default=Look.EMPTY)
+def usual_type(cells: Iterable[str]) -> CellType:
+    """The type of most cells that hold something."""
+    types = Counter(map(cell_type, cells))
+    del types[CellType.EMPTY], types[CellType.STATUS]
+    return max(types, key=lambda kind: (types[kind], kind in VALUES), default=CellType.EMPTY)
 
 
 def speaks_of_time(name: str) -> bool:

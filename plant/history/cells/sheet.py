@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ....protocol.arrays import Ints
-from .cell_types import Look, usual_look
+from .cell_types import CellType, usual_type
 from .names import listing
 from .units import has_unit
 
@@ -66,21 +66,21 @@ class Sheet:
         where = f"{self.source}: {self.line_word} {line}"
         return where if column is None else f"{where}, column {self.names[column]!r}"
 
-    def look(self, column: int) -> Look:
-        if column not in self._looks:
+    def column_type(self, column: int) -> CellType:
+        if column not in self._types:
             cells = self.sample(column)
-            self._looks[column] = usual_look(cells[:: len(cells) // 25 + 1])
-        return self._looks[column]
+            self._types[column] = usual_type(cells[:: len(cells) // 25 + 1])
+        return self._types[column]
 
     def has_units(self, column: int) -> bool:
         """Whether the column's text is numbers with a unit."""
-        if self.look(column) is not Look.TEXT:
+        if self.column_type(column) is not CellType.TEXT:
             return False
         cells = [cell for cell in self.sample(column) if cell.strip()][:25]
         return 2 * sum(map(has_unit, cells)) > len(cells)
 
     @cached_property
-    def _looks(self) -> dict[int, Look]:
+    def _types(self) -> dict[int, CellType]:
         return {}
 
 

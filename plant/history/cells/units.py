@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ....protocol.errors import DataError
-from .cell_types import Look, look
+from .cell_types import CellType, cell_type
 from .names import listing
 
 _NUMBER = r"[-+−]?(?:[0-9][0-9.,'’ \xa0]*[0-9]|[0-9])?[.,]?[0-9](?:[eE][-+]?[0-9]+)?|[-+−]?[0-9][.,][0-9]+"
@@ -20,7 +20,7 @@ _QUANTITY = rf"^(?P<currency>[$€£]?)(?P<number>{_NUMBER})[ \xa0{chr(0x202F)}]
 def has_unit(cell: str) -> bool:
     """Whether a cell is a number with a unit, such as "12.5 kW"."""
     match = re.match(_QUANTITY, cell.strip()) if len(cell) < 64 else None
-    return match is not None and bool(match["currency"] or match["unit"]) and look(cell) is Look.TEXT
+    return match is not None and bool(match["currency"] or match["unit"]) and cell_type(cell) is CellType.TEXT
 
 
 def split_units(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
@@ -42,6 +42,6 @@ def check_one_unit(place: str, tag: str, units: Iterable[str]) -> None:
 
 def _plain(unit: str) -> str:
     """Letter case is kept, as mW is not MW. Status text is no unit."""
-    if unit != "%" and look(unit) is Look.STATUS:
+    if unit != "%" and cell_type(unit) is CellType.STATUS:
         return ""
     return re.sub(r"[\s^]", "", unicodedata.normalize("NFKC", unit.replace("º", "°"))).replace("deg", "°")

@@ -12,10 +12,10 @@ from typing import NamedTuple
 from ....protocol.errors import DataError
 from ....protocol.spec.data_options import DataOptions
 from ..cells import limits
-from ..cells.cell_types import VALUES, Look, look
+from ..cells.cell_types import VALUES, CellType, cell_type
 from ..cells.sheet import SAMPLE_ROWS, Sheet
 from ..cells.units import has_unit
-from ..layout.first_row import Row, count_names
+from ..layout.first_row import NumberedRow, count_names
 from ..layout.rows import sheet_of_rows
 from . import labview
 
@@ -49,7 +49,7 @@ def open_delimited(path: Path, wanted: Collection[str], options: DataOptions) ->
     measurement = re.match(rf"{labview.SIGNATURE}([\t,;]?)", "".join(head[:1]))
     separator = measurement[1] or "\t" if measurement else _separator(head, wanted, options.separator)
 
-    def rows() -> Iterator[Row]:
+    def rows() -> Iterator[NumberedRow]:
         split = _rows(path, encoding, separator)
         return labview.plain_rows(str(path), split) if measurement else split
 
@@ -104,14 +104,14 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 def _spaced(line: str) -> str:
     """A line of a whitespace table. A comment may be the header, unless it holds numbers."""
     line = line.replace("\t", " ").strip()
-    if line.startswith(("#", "%")) and look(line.split()[0]) is not Look.STATUS:
+    if line.startswith(("#", "%")) and cell_type(line.split()[0]) is not CellType.STATUS:
         line = line[1:].lstrip()
-        if not line or any(look(word) in VALUES for word in line.split()):
+        if not line or any(cell_type(word) in VALUES for word in line.split()):
             return "#\n"
     return line + "\n"
 
 
-def _rows(path: Path, encoding: str, separator: str) -> Iterator[Row]:
+def _rows(path: Path, encoding: str, separator: str) -> Iterator[NumberedRow]:
     line = 0
 
     def counting() -> Iterator[str]:
@@ -138,12 +138,12 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
     """Whether a quoted cell has swallowed the rows under it, as opposed to being a remark of two lines."""
     for text in cell.split("\n")[1:]:
         parts = text.split(None if separator == " " else separator)
-        if len(parts) >= width and 2 * sum(look(part) in VALUES for part in parts) >= len(parts):
+        if len(parts) >= width and 2 * sum(cell_type(part) in VALUES for part in parts) >= len(parts):
             return True
     return False
 
 
-class _Trial(NamedTuple):
+class _SeparatorScore(NamedTuple):
     """How well a separator splits the first lines."""
 
     names: int
@@ -173,7 +173,7 @@ def _separator(lines: list[str], wanted: Collection[str], declared: str | None) 
     return max(fair, key=lambda separator: (fair[separator].headed, fair[separator].even), default=",")
 
 
-def _try(lines: list[str], separator: str, wanted: Collection[str]) -> _Trial | None:
+def _try(lines: list[str], separator: str, wanted: Collection[str]) -> _SeparatorScore | None:
     if separator != _ONE_COLUMN and not any(separator in line for line in lines):
         return None
     try:
@@ -186,15 +186,15 @@ def _try(lines: list[str], separator: str, wanted: Collection[str]) -> _Trial | 
         return None
     width = max(widths, key=lambda n: (widths[n], n))
     cells = [cell.strip() for row in body for cell in row[:100]]
-    readable = sum(len(cell) for cell in cells if look(cell) is not Look.TEXT or has_unit(cell))
+    readable = sum(len(cell) for cell in cells if cell_type(cell) is not CellType.TEXT or has_unit(cell))
     wordy = [
         row
         for row in rows
         if width - 1 <= len(row) <= max(widths) + (separator != " ")
         and (len(row) > 1 or (width == 1 and not re.search("[,;\t|]", "".join(row))))
-        and 2 * sum(look(cell) is Look.TEXT for cell in row[:20]) > len(row[:20])
+        and 2 * sum(cell_type(cell) is CellType.TEXT for cell in row[:20]) > len(row[:20])
     ]
-    return _Trial(
+    return _SeparatorScore(
         names=max((count_names(row, wanted) for row in wordy), default=0),
         readable=readable / max(sum(map(len, cells)), 1),
         headed=bool(wordy),

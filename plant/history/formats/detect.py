@@ -20,7 +20,7 @@ from ....protocol.spec.data_options import DataOptions
 from ..cells import limits
 from ..cells.names import fold, listing, tidy
 from ..cells.sheet import SAMPLE_ROWS, Cells, Sheet, as_text
-from ..layout.first_row import Row
+from ..layout.first_row import NumberedRow
 from ..layout.rows import sheet_of_rows
 from .delimited import open_delimited
 
@@ -165,7 +165,7 @@ def _open_workbook(path: Path, wanted: Collection[str], options: DataOptions) ->
     return sheets[best[0]]
 
 
-def _worksheet_rows(book: CalamineWorkbook, title: str) -> Callable[[], Iterator[Row]]:
+def _worksheet_rows(book: CalamineWorkbook, title: str) -> Callable[[], Iterator[NumberedRow]]:
     sheet = book.get_sheet_by_name(title)
     left = sheet.start[1] if sheet.start else 0
     cells = sheet.to_python(skip_empty_area=False)

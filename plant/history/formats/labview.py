@@ -5,14 +5,14 @@ from contextlib import suppress
 from datetime import datetime
 
 from ....protocol.errors import DataError
-from ..cells.cell_types import Look, look
+from ..cells.cell_types import CellType, cell_type
 from ..cells.sheet import as_text
-from ..layout.first_row import Row
+from ..layout.first_row import NumberedRow
 
 SIGNATURE = "LabVIEW Measurement"
 
 
-def plain_rows(source: str, rows: Iterator[Row]) -> Iterator[Row]:
+def plain_rows(source: str, rows: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
     """One header, and the samples with their time in seconds, which a file may give as a start and a step."""
     keys: dict[str, list[str]] = {}
     first: dict[str, list[str]] = {}
@@ -40,7 +40,7 @@ def plain_rows(source: str, rows: Iterator[Row]) -> Iterator[Row]:
             if names != header:
                 header, total = names, 0
                 yield line, header
-        elif key and look(key) is not Look.NUMBER:
+        elif key and cell_type(key) is not CellType.NUMBER:
             keys[key], in_data = [cell.strip() for cell in cells[1:] if cell.strip()], False
         elif in_data:
             cells = cells + [""] * (len(header) - len(cells))

@@ -4,12 +4,12 @@ import re
 from collections.abc import Collection, Sequence
 from itertools import pairwise
 
-from ..cells.cell_types import Look, look, speaks_of_time
+from ..cells.cell_types import CellType, cell_type, speaks_of_time
 from ..cells.names import fold, tidy
 from .first_row import filled_length
 
 _COUNTER = re.compile(r"(row|sample|record|step|run)?_?(id|no\.?|nr\.?|number|index|)|[#nki]")
-_STAMP = [Look.DATE, Look.CLOCK]
+_STAMP = [CellType.DATE, CellType.CLOCK]
 
 
 def lined_up(
@@ -21,7 +21,7 @@ def lined_up(
         if len(joined) < len(names) and width <= len(joined) and set(joined) - set(names):
             whole = next(name for name in joined if name not in names)
             return joined, f"took {whole!r} for one name, although it holds the separator."
-    stamp = next((i for i in (0, 1) if [*map(look, body[0][i : i + 2])] == _STAMP), None)
+    stamp = next((i for i in (0, 1) if [*map(cell_type, body[0][i : i + 2])] == _STAMP), None)
     if separator == " " and stamp is not None and len(body[0]) == len(names) + 1 + stamp:
         return [*[""] * stamp, names[0], "", *names[1:]], None
     if width == len(names) + 1 and _has_row_names(names[0], body, wanted):
@@ -53,11 +53,13 @@ def _has_row_names(first: str, body: Sequence[list[str]], wanted: Collection[str
     side = [row[0].strip() for row in rows]
     if len(set(side)) < len(side) or len(side) < 2:
         return False
-    if look(side[0]) is not Look.NUMBER:
-        return fold(first) in wanted or not (wanted or speaks_of_time(first) or look(side[0]) is Look.TEXT)
+    if cell_type(side[0]) is not CellType.NUMBER:
+        return fold(first) in wanted or not (
+            wanted or speaks_of_time(first) or cell_type(side[0]) is CellType.TEXT
+        )
     if not all(cell.isdecimal() and len(cell) < 10 for cell in side):
         return False
-    if look(rows[0][1]) in _STAMP:
+    if cell_type(rows[0][1]) in _STAMP:
         return speaks_of_time(first) or not _COUNTER.fullmatch(fold(first))
     if (speaks_of_time(first) and first != "T") or _COUNTER.fullmatch(fold(first)):
         return _one_way([row[1] for row in rows]) and _counts(side)

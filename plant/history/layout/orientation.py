@@ -7,29 +7,37 @@ import pandas as pd
 
 from ....protocol.errors import DataError
 from ..cells import limits
-from ..cells.cell_types import Look, look
+from ..cells.cell_types import CellType, cell_type
 from ..cells.names import fold
 from ..cells.sheet import SAMPLE_ROWS
-from .first_row import Layout, Row, Rows
+from .first_row import NumberedRow, Rows, SheetLayout
 
 
-def names_down_the_side(sample: Sequence[Row], wanted: Collection[str]) -> bool:
+def names_down_the_side(sample: Sequence[NumberedRow], wanted: Collection[str]) -> bool:
     side = [fold(cells[0]) for _, cells in sample if len(cells) > 1]
     named = [name for name in side[1:] if name in wanted]
     return bool(named) and len(named) == len(set(named))
 
 
 def is_transposed(
-    source: str, sample: Sequence[Row], layout: Layout, wanted: Collection[str], declared: bool | None
+    source: str,
+    sample: Sequence[NumberedRow],
+    layout: SheetLayout,
+    wanted: Collection[str],
+    declared: bool | None,
 ) -> bool:
     if declared is False:
         return False
     body = [cells for _, cells in sample[layout.start :] if cells]
-    if declared and body and all(look(cells[0]) is Look.TEXT for cells in body[1:]):
+    if declared and body and all(cell_type(cells[0]) is CellType.TEXT for cells in body[1:]):
         return len({cells[0] for cells in body}) == len(body) and not set(map(fold, layout.names[1:])) & {
             *wanted
         }
-    if layout.header is not None or len(body) < 2 or any(look(cell) is Look.DATE for cell in body[1][:3]):
+    if (
+        layout.header is not None
+        or len(body) < 2
+        or any(cell_type(cell) is CellType.DATE for cell in body[1][:3])
+    ):
         return False
     wide = len(layout.names) > len(body) and len(sample) < SAMPLE_ROWS
     wide |= len(layout.names) > SAMPLE_ROWS

@@ -12,17 +12,17 @@ import pyarrow.compute as pc
 from ....protocol.errors import DataError
 from ....protocol.spec.data_options import DataOptions
 from ..cells import limits
-from ..cells.cell_types import VALUES, Look, look
+from ..cells.cell_types import VALUES, CellType, cell_type
 from ..cells.names import counted, listing, tidy
 from ..cells.sheet import SAMPLE_ROWS, Cells, Sheet
 from ..cells.units import has_unit
-from .first_row import Layout, Row, Rows, filled_length, find_layout
+from .first_row import NumberedRow, Rows, SheetLayout, filled_length, find_layout
 from .header import lined_up
 from .orientation import is_transposed, names_down_the_side, transpose
 
 _BATCH_CELLS = 100_000
 _SAMPLE_CELLS = 200_000
-_DATE_THEN_CLOCK = [Look.DATE, Look.CLOCK]
+_DATE_THEN_CLOCK = [CellType.DATE, CellType.CLOCK]
 _REMARKS = re.compile(r"(comment|remark|note|annotation|kommentar|bemerkung)s?|\W*", re.I)
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?|sum(me)?|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count|std ?dev", re.I
@@ -90,7 +90,7 @@ def sheet_of_rows(
     return sheet
 
 
-def _is_title(sample: list[Row], layout: Layout, wanted: Collection[str]) -> bool:
+def _is_title(sample: list[NumberedRow], layout: SheetLayout, wanted: Collection[str]) -> bool:
     """Whether what passes for a header is a sentence, whose words do not fit the columns."""
     if layout.header is None or wanted:
         return False
@@ -102,7 +102,7 @@ def _no_rows(source: str) -> DataError:
     return DataError(f"{source}: there are no rows of numbers under the header. Export it again.")
 
 
-def _sample(rows: Rows, options: DataOptions) -> list[Row]:
+def _sample(rows: Rows, options: DataOptions) -> list[NumberedRow]:
     sample, cells = [], 0
     for row in islice(rows(), SAMPLE_ROWS + (options.header or 0)):
         sample.append(row)
@@ -127,9 +127,9 @@ class _Collector:
         self.remarks: list[int] = []
         self.restarts: list[int] = []
 
-    def collect(self, rows: Iterator[Row]) -> Cells:
+    def collect(self, rows: Iterator[NumberedRow]) -> Cells:
         width, lines, filled = self.width, self.lines, 0
-        suspects = {cell for cell in self.header or () if look(cell) is Look.TEXT}
+        suspects = {cell for cell in self.header or () if cell_type(cell) is CellType.TEXT}
         suspects |= {f"\ufeff{cell}" for cell in suspects}
         batch: list[list[str]] = []
         tail: list[list[str]] = []
@@ -161,7 +161,7 @@ class _Collector:
             self.restarts.append(len(self.lines))
             self.remarks.append(line)
             return True
-        if len(set(names) & set(header)) > 1 and not any(look(cell) in VALUES for cell in row):
+        if len(set(names) & set(header)) > 1 and not any(cell_type(cell) in VALUES for cell in row):
             raise DataError(
                 f"{self.sheet.place(line)}: a second header starts here, with other columns. "
                 "Give each table as a file of its own."
@@ -172,8 +172,8 @@ class _Collector:
         """The row at the header's width, or nothing if it is no sample."""
         if not any(cell.strip() for cell in row):
             return [""] * self.width if len(row) > 1 or self.width == 1 else []
-        remark = row[0].startswith("#") and look(row[0]) is not Look.STATUS
-        if remark or all(look(cell) is Look.TEXT and not has_unit(cell) for cell in row):
+        remark = row[0].startswith("#") and cell_type(row[0]) is not CellType.STATUS
+        if remark or all(cell_type(cell) is CellType.TEXT and not has_unit(cell) for cell in row):
             self.remarks.append(line)
             return []
         if any(cell.strip() for cell in row[self.width :]):
@@ -191,7 +191,9 @@ class _Collector:
     def _footer_rows(self, last: list[list[str]], end: int) -> int:
         """How many of the last rows are totals and the like."""
         numeric = [
-            i for i in range(min(self.width, 100)) if self.sheet.look(i) in VALUES or self.sheet.has_units(i)
+            i
+            for i in range(min(self.width, 100))
+            if self.sheet.column_type(i) in VALUES or self.sheet.has_units(i)
         ]
         count = 0
         for back, row in enumerate(reversed(last), 1):
@@ -232,7 +234,7 @@ class _Collector:
             blank[self._unreliable(short, lines[short[0]], count)] = True
             columns = {
                 i: pc.if_else(blank, pa.scalar("", cells.type), cells)
-                if sheet.look(i) not in _DATE_THEN_CLOCK
+                if sheet.column_type(i) not in _DATE_THEN_CLOCK
                 else cells
                 for i, cells in columns.items()
             }

@@ -5,11 +5,11 @@ from ..cells.names import locate
 from ..cells.sheet import Sheet
 from ..time.time_column import find_time_columns
 from .long import long_columns, read_long
-from .request import Extract, Request
+from .request import Extract, TagRequest
 from .wide import every_column, read_wide
 
 
-def extract(sheet: Sheet, request: Request) -> Extract:
+def extract(sheet: Sheet, request: TagRequest) -> Extract:
     found = locate(request.names or (), sheet.names, sheet.source)
     times = find_time_columns(sheet, set(found.values()), request.options)
     free = [i for i in range(len(sheet.names)) if not any(i in columns for columns in times)]

@@ -10,19 +10,19 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ....protocol.errors import DataError, suggest
-from ..cells.cell_types import Look, speaks_of_time
+from ..cells.cell_types import CellType, speaks_of_time
 from ..cells.modes import are_modes
 from ..cells.names import fold, listing, locate, tidy
 from ..cells.numbers import NumberReader
 from ..cells.sheet import Sheet, as_text, join_cells
 from ..cells.units import check_one_unit
 from ..time.ordering import in_order
-from ..time.streams import Stream
+from ..time.streams import TimeSeries
 from ..time.time_column import TimeColumns
 from ..time.times import read_time
 from .quality import not_good
 from .quality_columns import long_ratings
-from .request import Extract, Request
+from .request import Extract, TagRequest
 
 TAG_JOINER = "/"
 _VALUE_NAME = re.compile(r"_?((tag|var)_?)?(value|val|reading|wert|messwert|valeur|valor|valore|waarde)")
@@ -35,7 +35,7 @@ _PANEL_EVENT = re.compile(r"\$RT_\w+\$")
 
 
 def long_columns(
-    sheet: Sheet, free: list[int], request: Request, found: Collection[str]
+    sheet: Sheet, free: list[int], request: TagRequest, found: Collection[str]
 ) -> tuple[list[int], int] | None:
     """The columns of the tag and of the value, if the table is long."""
     options = request.options
@@ -53,7 +53,7 @@ def long_columns(
         for i in free
         if i not in tags and i not in qualities and sheet.names[i] not in (options.quality or ())
     ]
-    numeric = [i for i in rest if sheet.look(i) is Look.NUMBER]
+    numeric = [i for i in rest if sheet.column_type(i) is CellType.NUMBER]
     numeric = numeric or [i for i in rest if sheet.has_units(i)]
     named = [i for i in rest if _VALUE_NAME.fullmatch(fold(sheet.names[i]))]
     values = [declared[options.value]] if options.value in declared else named or numeric
@@ -65,7 +65,7 @@ def long_columns(
     if len(values) != 1:
         return None
     if not tags:
-        texts = [i for i in rest if i != values[0] and sheet.look(i) is Look.TEXT]
+        texts = [i for i in rest if i != values[0] and sheet.column_type(i) is CellType.TEXT]
         wanted = {fold(name) for name in request.names or ()}
         tags = (
             [i for i in texts if not wanted.isdisjoint(map(fold, sheet.sample(i)))]
@@ -97,7 +97,7 @@ def _takes_turns(sheet: Sheet, column: int, free: list[int]) -> bool:
 
 
 def read_long(
-    sheet: Sheet, tags: list[int], value: int, free: list[int], time: TimeColumns, request: Request
+    sheet: Sheet, tags: list[int], value: int, free: list[int], time: TimeColumns, request: TagRequest
 ) -> Extract:
     rest = [i for i in free if i != value and i not in tags]
     ratings = long_ratings(sheet, rest, request.options)
@@ -116,7 +116,7 @@ def read_long(
     others = [
         name
         for i, name in enumerate(sheet.names)
-        if i not in (*tags, *quality) and sheet.look(i) is Look.TEXT
+        if i not in (*tags, *quality) and sheet.column_type(i) is CellType.TEXT
     ]
     spread = f"If the tag is spread over {listing(others, 6)} too, list them all as `tag` under [data]. "
     telling = [i for i in rest if sheet.names[i] in others and i not in units]
@@ -151,7 +151,9 @@ def read_long(
         if len(rows := by_owner[start:stop]):
             readings = numbers.readings(name, value, rows, strict=request.names is not None)
             readings[bad[rows]] = np.nan
-            stream = Stream(f"{sheet.source}, tag {name!r}", (name,), readings[:, None], stamps.take(rows))
+            stream = TimeSeries(
+                f"{sheet.source}, tag {name!r}", (name,), readings[:, None], stamps.take(rows)
+            )
             ordered = in_order(stream, request.options, sheet.notes, spread if others else "")
             result.streams += [replace(part, source=sheet.source) for part in ordered]
             varying |= {i for i in spare if len(pc.unique(cells.columns[i].take(rows))) > 1}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ....protocol.errors import suggest
 from ....protocol.spec.data_options import DataOptions
-from ..cells.cell_types import Look, look
+from ..cells.cell_types import CellType, cell_type
 from ..cells.modes import are_modes
 from ..cells.names import locate, words
 from ..cells.sheet import Sheet
@@ -67,7 +67,10 @@ def long_ratings(sheet: Sheet, free: Sequence[int], options: DataOptions) -> lis
             )
     # Wonderware writes codes of its own beside those of OPC, which say the same.
     opc = [rating for rating in ratings if _says_192(sheet.sample(rating.column))]
-    return [r._replace(sure=r in opc) if opc and sheet.look(r.column) is Look.NUMBER else r for r in ratings]
+    return [
+        r._replace(sure=r in opc) if opc and sheet.column_type(r.column) is CellType.NUMBER else r
+        for r in ratings
+    ]
 
 
 def wide_ratings(
@@ -111,7 +114,7 @@ def _tags_named(
     for i in candidates:
         vague = said[i] <= _VAGUE_WORDS
         own = [] if vague and stem[i] == "q" else [j for j in namesakes.get(stem[i], ()) if j != i]
-        if declared or (sheet.look(i) is Look.TEXT and _says_good(sheet.sample(i))):
+        if declared or (sheet.column_type(i) is CellType.TEXT and _says_good(sheet.sample(i))):
             named[i] = own
         elif said[i] and _holds_codes(sheet, i):
             if own or not (vague or stem[i].strip("0123456789")):
@@ -159,10 +162,10 @@ def _split(name: str) -> tuple[frozenset[str], str]:
 def _holds_codes(sheet: Sheet, column: int) -> bool:
     """As opposed to measurements, times, or the modes of a machine."""
     cells = {cell.strip() for cell in sheet.sample(column)} - {""}
-    numbers = [cell for cell in cells if look(cell) is Look.NUMBER]
+    numbers = [cell for cell in cells if cell_type(cell) is CellType.NUMBER]
     return (
         len(cells) <= _MOST_CODES
-        and sheet.look(column) not in (Look.DATE, Look.CLOCK)
+        and sheet.column_type(column) not in (CellType.DATE, CellType.CLOCK)
         and all(re.fullmatch(r"[-+]?\d+([.,]0*)?", number) for number in numbers)
         and not sheet.has_units(column)
         and not are_modes(cells)

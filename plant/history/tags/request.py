@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from ....protocol.arrays import Floats
 from ....protocol.spec.data_options import DataOptions
 from ..cells.names import fold
-from ..time.streams import Stream
+from ..time.streams import TimeSeries
 
 
 @dataclass(frozen=True)
-class Request:
+class TagRequest:
     names: Sequence[str] | None
     """None asks for every tag that holds numbers."""
     options: DataOptions
@@ -35,7 +35,7 @@ class Extract:
     available: Sequence[str]
     """The names to choose from."""
     advice: str = ""
-    streams: list[Stream] = field(default_factory=list)
+    streams: list[TimeSeries] = field(default_factory=list)
     runs: list[Floats] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     """Of the tags whose cells have one."""

@@ -9,12 +9,12 @@ from ..cells.names import counted, listing
 from ..cells.numbers import NumberReader
 from ..cells.sheet import Sheet
 from ..time.ordering import in_order
-from ..time.streams import Stream
+from ..time.streams import TimeSeries
 from ..time.time_column import TimeColumns
 from ..time.times import read_time
 from .quality import codes_in_use, not_good
 from .quality_columns import wide_ratings
-from .request import Extract, Request
+from .request import Extract, TagRequest
 
 
 def every_column(sheet: Sheet, free: list[int]) -> dict[str, int]:
@@ -25,7 +25,7 @@ def every_column(sheet: Sheet, free: list[int]) -> dict[str, int]:
 
 
 def read_wide(
-    sheet: Sheet, found: dict[str, int], free: list[int], times: list[TimeColumns], request: Request
+    sheet: Sheet, found: dict[str, int], free: list[int], times: list[TimeColumns], request: TagRequest
 ) -> Extract:
     taken = () if request.names is None else set(found.values())
     ratings = wide_ratings(sheet, free, found, taken, request.options)
@@ -72,7 +72,7 @@ def read_wide(
             continue
         holds_data = np.count_nonzero(~np.isnan(values), axis=1) > 0
         stamps, valid = read_time(numbers, columns, holds_data, request.options, request.period)
-        stream = Stream(sheet.source, tuple(names), values, stamps)
+        stream = TimeSeries(sheet.source, tuple(names), values, stamps)
         if valid.any():
             advice = "If each row is one reading, set `tag` and `value` under [data]. "
             result.streams += in_order(

@@ -15,7 +15,7 @@ from ....protocol.arrays import Floats, Ints, Mask
 from ....protocol.errors import DataError
 from ....protocol.spec.data_options import DataOptions
 from ..cells.cell_types import MONTHS
-from .stamps import DAY, HOUR, MINUTE, SECOND, Kind, Stamps
+from .stamps import DAY, HOUR, MINUTE, SECOND, Stamps, TimeKind
 from .years import LEAP_YEAR, in_years
 
 Place = Callable[[int], str]
@@ -64,7 +64,7 @@ def parse_dates(cells: pa.Array, options: DataOptions, place: Place) -> tuple[St
     if pc.match_substring_regex(cells[:1], _ISO)[0].as_py() and pc.min(pc.binary_length(cells)).as_py() >= 16:
         try:
             micros = cells.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy()
-            return Stamps(Kind.LOCAL, micros), np.ones(len(cells), bool)
+            return Stamps(TimeKind.LOCAL, micros), np.ones(len(cells), bool)
         except pa.ArrowInvalid:
             pass
     for pattern, replacement in _RESPELLINGS:
@@ -88,11 +88,13 @@ def parse_dates(cells: pa.Array, options: DataOptions, place: Place) -> tuple[St
     zones = _field(parts, "zone").dictionary_encode()
     names = [zone.strip() for zone in zones.dictionary.to_pylist()]
     offsets = _offsets(names, zones.indices.to_numpy(), valid, place)
-    stamps = Stamps(Kind.LOCAL, wall, day_first=day_first, yearless=yearless and options.year is None)
+    stamps = Stamps(TimeKind.LOCAL, wall, day_first=day_first, yearless=yearless and options.year is None)
     if offsets is None:
         region = next((name for name in names if "/" in name and name in available_timezones()), None)
         return replace(stamps, dates_only=not timed.any(), zone=region), valid
-    return replace(stamps, kind=Kind.ZONED, micros=wall - offsets, offsets=offsets, zulu="Z" in names), valid
+    return replace(
+        stamps, kind=TimeKind.ZONED, micros=wall - offsets, offsets=offsets, zulu="Z" in names
+    ), valid
 
 
 def parse_clock(cells: pa.Array) -> tuple[Stamps, Mask]:
@@ -103,7 +105,7 @@ def parse_clock(cells: pa.Array) -> tuple[Stamps, Mask]:
     if micros.max() <= DAY:
         jumps = np.diff(micros[valid], prepend=micros[valid][:1])
         micros[valid] -= DAY * np.cumsum(np.rint(jumps / DAY)).astype(np.int64)
-    return Stamps(Kind.ELAPSED, micros, numbers=micros / SECOND), valid
+    return Stamps(TimeKind.ELAPSED, micros, numbers=micros / SECOND), valid
 
 
 def _by_pattern(cells: pa.Array, pattern: str) -> tuple[Stamps, Mask] | None:
@@ -121,9 +123,9 @@ def _by_pattern(cells: pa.Array, pattern: str) -> tuple[Stamps, Mask] | None:
         return None
     micros = np.where(valid, _micros(moments), 0)
     if not zoned:
-        return Stamps(Kind.LOCAL, micros), valid
+        return Stamps(TimeKind.LOCAL, micros), valid
     offsets = np.where(valid & walls.notna().to_numpy(), _micros(walls) - micros, 0)
-    return Stamps(Kind.ZONED, micros, offsets), valid
+    return Stamps(TimeKind.ZONED, micros, offsets), valid
 
 
 def _micros(moments: pd.Series) -> Ints:

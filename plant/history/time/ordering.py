@@ -8,15 +8,17 @@ from ....protocol.arrays import Ints
 from ....protocol.errors import DataError
 from ....protocol.spec.data_options import DataOptions
 from ..cells.names import counted
-from .period import pace
-from .stamps import Kind, Stamps
-from .streams import Stream, concatenated, last_valid
+from .period import sampling
+from .stamps import Stamps, TimeKind
+from .streams import TimeSeries, concatenated, last_valid
 from .zones import in_zone, repeated_hour, skipped_hour
 
 _ZONE_ADVICE = 'set `timezone` under [data], such as "Europe/Berlin" or "America/Chicago"'
 
 
-def in_order(stream: Stream, options: DataOptions, notes: list[str], advice: str = "") -> list[Stream]:
+def in_order(
+    stream: TimeSeries, options: DataOptions, notes: list[str], advice: str = ""
+) -> list[TimeSeries]:
     """A file's stream as sorted recordings: one, unless its elapsed time starts over.
 
     `advice` says what else to try if many stamps are repeated.
@@ -26,7 +28,7 @@ def in_order(stream: Stream, options: DataOptions, notes: list[str], advice: str
     if backwards:
         stream = stream.take(slice(None, None, -1))
         notes.append(f"{stream.source}: the rows run backwards in time, and were reversed.")
-    if stream.stamps.kind is Kind.LOCAL and (zone := stream.stamps.zone or options.timezone):
+    if stream.stamps.kind is TimeKind.LOCAL and (zone := stream.stamps.zone or options.timezone):
         stream = replace(stream, stamps=in_zone(stream.stamps, zone, stream.source))
     starts = _fresh_starts(stream.stamps)
     if len(starts) > 1:
@@ -42,7 +44,7 @@ def in_order(stream: Stream, options: DataOptions, notes: list[str], advice: str
     return recordings
 
 
-def merge_repeats(stream: Stream, options: DataOptions, notes: list[str], advice: str = "") -> Stream:
+def merge_repeats(stream: TimeSeries, options: DataOptions, notes: list[str], advice: str = "") -> TimeSeries:
     """Sort, and make one row of those that share a stamp."""
     unsorted = stream.stamps.micros
     if (np.diff(unsorted) > 0).all():
@@ -62,7 +64,7 @@ def merge_repeats(stream: Stream, options: DataOptions, notes: list[str], advice
     return first if options.repeated == "first" else last
 
 
-def separate_runs(one: Stream, other: Stream) -> bool:
+def separate_runs(one: TimeSeries, other: TimeSeries) -> bool:
     """Whether overlapping streams of the same names are two runs on one clock, not two exports of one."""
     both = concatenated([one, other])
     _, merged, clashes = _first_and_last(both.take(np.argsort(both.stamps.micros, kind="stable")))
@@ -72,9 +74,9 @@ def separate_runs(one: Stream, other: Stream) -> bool:
     return 2 * len(clashes) > shared and len(clashes) > max(1, min(len(one), len(other)) // 10)
 
 
-def note_skipped_hour(stream: Stream, notes: list[str]) -> None:
-    if stream.stamps.kind is Kind.LOCAL and stream.pace.regular:
-        row = skipped_hour(stream.stamps.micros, stream.pace.period)
+def note_skipped_hour(stream: TimeSeries, notes: list[str]) -> None:
+    if stream.stamps.kind is TimeKind.LOCAL and stream.sampling.regular:
+        row = skipped_hour(stream.stamps.micros, stream.sampling.period)
         if row is not None:
             notes.append(
                 f"{stream.source}: the hour after {stream.stamps.label(row)} is absent and counts as a gap. "
@@ -82,7 +84,7 @@ def note_skipped_hour(stream: Stream, notes: list[str]) -> None:
             )
 
 
-def _first_and_last(ordered: Stream) -> tuple[Stream, Stream, Ints]:
+def _first_and_last(ordered: TimeSeries) -> tuple[TimeSeries, TimeSeries, Ints]:
     """The stream with the first and with the last reading of each stamp, and the rows where they differ."""
     times = ordered.stamps.micros
     rows, last = last_valid(times, ordered.values)
@@ -92,10 +94,10 @@ def _first_and_last(ordered: Stream) -> tuple[Stream, Stream, Ints]:
     return replace(kept, values=first), kept, clashes
 
 
-def _refuse_if_systematic(merged: Stream, unsorted: Ints, clashes: Ints, advice: str) -> None:
+def _refuse_if_systematic(merged: TimeSeries, unsorted: Ints, clashes: Ints, advice: str) -> None:
     stamps = merged.stamps
-    if stamps.kind is Kind.LOCAL:
-        twice = repeated_hour(unsorted, stamps.micros[clashes], pace(stamps.micros).period)
+    if stamps.kind is TimeKind.LOCAL:
+        twice = repeated_hour(unsorted, stamps.micros[clashes], sampling(stamps.micros).period)
         if twice is not None:
             raise DataError(
                 f"{merged.source}: the hour around {stamps.label(np.searchsorted(stamps.micros, twice))} "

@@ -14,24 +14,24 @@ SLACK = 0.1
 """The part of a period by which a stamp may miss its tick."""
 
 
-class Pace(NamedTuple):
+class Sampling(NamedTuple):
     period: float
     """Infinite for a single stamp."""
     regular: bool
     """The stamps keep the period, give or take jitter and gaps."""
 
 
-def pace(times: Ints) -> Pace:
+def sampling(times: Ints) -> Sampling:
     if len(times) < 2:
-        return Pace(np.inf, False)
+        return Sampling(np.inf, False)
     intervals = np.diff(times)
     rare, short, middle = np.quantile(intervals, (0.05, 0.25, 0.5), method="lower")
     # Where many rows are absent, the median interval spans two periods.
     for guess in (short, middle, rare) if short < 0.6 * middle else (middle, rare):
         period = _refined(intervals, guess)
         if ticks_of(times, period) is not None:
-            return Pace(period, True)
-    return Pace(_refined(intervals, middle), False)
+            return Sampling(period, True)
+    return Sampling(_refined(intervals, middle), False)
 
 
 def ticks_of(times: Ints, period: float) -> tuple[Ints, Ints] | None:

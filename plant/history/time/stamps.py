@@ -14,7 +14,7 @@ MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
 _CHUNK = 4096
 
 
-class Kind(Enum):
+class TimeKind(Enum):
     """Stamps can be compared only within a kind. The value describes it in a message."""
 
     LOCAL = "dates without a time zone"
@@ -25,7 +25,7 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Stamps:
-    kind: Kind
+    kind: TimeKind
     micros: Ints
     """Microseconds, in UTC where ZONED."""
     offsets: Ints | None = None
@@ -49,7 +49,7 @@ class Stamps:
 
     @property
     def dated(self) -> bool:
-        return self.kind in (Kind.LOCAL, Kind.ZONED)
+        return self.kind in (TimeKind.LOCAL, TimeKind.ZONED)
 
     def take(self, rows: Ints | Mask | slice) -> "Stamps":
         return replace(

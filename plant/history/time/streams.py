@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ....protocol.arrays import Floats, Ints, Mask
-from .period import Pace, pace
+from .period import Sampling, sampling
 from .stamps import Stamps, joined
 
 
 @dataclass(frozen=True, eq=False)
-class Stream:
+class TimeSeries:
     source: str
     names: tuple[str, ...]
     values: Floats
@@ -22,21 +22,21 @@ class Stream:
         return len(self.values)
 
     @cached_property
-    def pace(self) -> Pace:
+    def sampling(self) -> Sampling:
         """Of a stream that is in order."""
-        return pace(self.stamps.micros)
+        return sampling(self.stamps.micros)
 
-    def take(self, rows: Ints | Mask | slice) -> "Stream":
+    def take(self, rows: Ints | Mask | slice) -> "TimeSeries":
         return replace(self, values=self.values[rows], stamps=self.stamps.take(rows))
 
 
-def concatenated(streams: Sequence[Stream]) -> Stream:
+def concatenated(streams: Sequence[TimeSeries]) -> TimeSeries:
     """Streams of the same names, one after another."""
     if len(streams) == 1:
         return streams[0]
     values = np.concatenate([stream.values for stream in streams])
     source = describe_sources([stream.source for stream in streams])
-    return Stream(source, streams[0].names, values, joined([stream.stamps for stream in streams]))
+    return TimeSeries(source, streams[0].names, values, joined([stream.stamps for stream in streams]))
 
 
 def describe_sources(sources: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from ....protocol.arrays import Floats
 from ....protocol.errors import DataError, suggest
 from ....protocol.spec.data_options import DataOptions
-from ..cells.cell_types import DAY_AND_MONTH, Look, speaks_of_time
+from ..cells.cell_types import DAY_AND_MONTH, CellType, speaks_of_time
 from ..cells.names import locate, words
 from ..cells.sheet import Sheet
 
@@ -48,7 +48,7 @@ def find_time_columns(sheet: Sheet, used: Collection[int], options: DataOptions)
         if len(found) == len(options.time):
             return [tuple(found.values())]
     free = [i for i in range(len(sheet.names)) if i not in used]
-    columns = _found_by_look(sheet, free, options)
+    columns = _found_by_type(sheet, free, options)
     if not columns:
         doubtful = [i for i in free if _may_be_time(sheet, i)]
         falling = [i for i in doubtful if _falls_evenly(sheet, i)]
@@ -67,13 +67,14 @@ def find_time_columns(sheet: Sheet, used: Collection[int], options: DataOptions)
     return columns
 
 
-def _found_by_look(sheet: Sheet, free: list[int], options: DataOptions) -> list[TimeColumns]:
+def _found_by_type(sheet: Sheet, free: list[int], options: DataOptions) -> list[TimeColumns]:
     named = [i for i in free if speaks_of_time(sheet.names[i])]
     clocks = [i for i in free if is_clock(sheet, i)]
     dates = [
         i
         for i in free
-        if i not in clocks and (sheet.look(i) is Look.DATE or (i in named and _lacks_year(sheet, i)))
+        if i not in clocks
+        and (sheet.column_type(i) is CellType.DATE or (i in named and _lacks_year(sheet, i)))
     ]
     if dates:
         first = next((i for i in dates if i in named or i == 0), dates[0])
@@ -100,7 +101,11 @@ def _found_by_look(sheet: Sheet, free: list[int], options: DataOptions) -> list[
             sheet.note(f"took {name!r} for the time. If it is not, set `time` under [data].")
             return [(i,)]
     # Stamps in an unknown spelling must not pass for consecutive samples.
-    for i in (i for i in free if sheet.look(i) is Look.TEXT and re.search(r"\d", "".join(sheet.sample(i)))):
+    for i in (
+        i
+        for i in free
+        if sheet.column_type(i) is CellType.TEXT and re.search(r"\d", "".join(sheet.sample(i)))
+    ):
         plainly_named = i in named and _words(sheet.names[i]) <= _TIME_WORDS | _FILLER_WORDS
         if plainly_named or (i == 0 and (i in named or options.time_format)):
             return [(i,)]
@@ -109,20 +114,20 @@ def _found_by_look(sheet: Sheet, free: list[int], options: DataOptions) -> list[
 
 def is_clock(sheet: Sheet, column: int) -> bool:
     """Whether a column holds times of day. With points, as in 18.10.12, they can pass for dates."""
-    kind, name = sheet.look(column), sheet.names[column]
+    kind, name = sheet.column_type(column), sheet.names[column]
     timely = speaks_of_time(name) and not re.search("dat|fecha|^ts?$", name.casefold())
-    if kind is Look.CLOCK or (kind is Look.NUMBER and not timely):
-        return kind is Look.CLOCK
+    if kind is CellType.CLOCK or (kind is CellType.NUMBER and not timely):
+        return kind is CellType.CLOCK
     cells = [cell.strip() for cell in sheet.sample(column) if cell.strip()]
     parts = [match for cell in cells if (match := _DOTTED_CLOCK.fullmatch(cell))]
     if not parts or len(parts) < 0.9 * len(cells):
         return False
     minutes = {int(part[2]) for part in parts}
-    if kind is not Look.NUMBER and any(part[3] for part in parts) and not minutes <= set(range(1, 32)):
+    if kind is not CellType.NUMBER and any(part[3] for part in parts) and not minutes <= set(range(1, 32)):
         return True
-    after_date = column > 0 and sheet.look(column - 1) is Look.DATE
+    after_date = column > 0 and sheet.column_type(column - 1) is CellType.DATE
     # Decimal hours step by .25 and .50.
-    decimal = kind is Look.NUMBER and (len(parts) < len(cells) or {50} <= minutes <= {0, 25, 50})
+    decimal = kind is CellType.NUMBER and (len(parts) < len(cells) or {50} <= minutes <= {0, 25, 50})
     return timely and after_date and not decimal
 
 
@@ -142,7 +147,7 @@ def _words(name: str) -> set[str]:
 
 def _numbers(sheet: Sheet, column: int) -> Floats:
     """The first of a column, or none if it holds something else."""
-    if sheet.look(column) is not Look.NUMBER:
+    if sheet.column_type(column) is not CellType.NUMBER:
         return np.empty(0)
     values = []
     for cell in sheet.sample(column):
@@ -201,9 +206,9 @@ def _falls_evenly(sheet: Sheet, column: int) -> bool:
 
 def _may_be_time(sheet: Sheet, column: int) -> bool:
     name = sheet.names[column]
-    if speaks_of_time(name) and len(name) > 2 and sheet.look(column) is not Look.EMPTY:
+    if speaks_of_time(name) and len(name) > 2 and sheet.column_type(column) is not CellType.EMPTY:
         return True
-    if sheet.look(column) is Look.NUMBER:
+    if sheet.column_type(column) is CellType.NUMBER:
         return bool(_stride(_numbers(sheet, column)))
     cells = sheet.sample(column)[:10]
     return 2 * sum(bool(re.search(r"\d:\d\d|\d[-/.]\d+[-/.]\d", cell)) for cell in cells) > len(cells)
@@ -215,7 +220,7 @@ def _counts_time(sheet: Sheet, column: int) -> bool:
     said = _words(name)
     plain = said <= {*_TIME_WORDS, *_FILLER_WORDS, *_FAINT_WORDS, *_UNIT_WORDS}
     leads = column == 0 and bool(said & _TIME_WORDS)
-    if not (plain or leads) or sheet.look(column) is not Look.NUMBER:
+    if not (plain or leads) or sheet.column_type(column) is not CellType.NUMBER:
         return False
     if plain and said & _TIME_WORDS:
         return True

@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 from ....protocol.arrays import Floats, Ints, Mask
 from ....protocol.errors import DataError
 from ....protocol.spec.data_options import DataOptions
-from ..cells.cell_types import Look, look
+from ..cells.cell_types import CellType, cell_type
 from ..cells.names import counted, fold
 from ..cells.numbers import NumberReader
 from ..cells.sheet import Sheet, join_cells
 from .dates import parse_clock, parse_dates
-from .period import pace
-from .stamps import DAY, HOUR, MINUTE, SECOND, Kind, Stamps, duration
+from .period import sampling
+from .stamps import DAY, HOUR, MINUTE, SECOND, Stamps, TimeKind, duration
 from .time_column import (
     RUN_TOGETHER,
     SERIAL_1970,
@@ -57,10 +57,10 @@ def read_time(
         values = numbers.readings(sheet.names[first], first)
         valid, unit = ~np.isnan(values), unit_named(numbers.units.get(sheet.names[first], ""))
         stamps = _from_numbers(sheet, first, np.nan_to_num(values), replace(options, time_unit=unit), period)
-    elif sheet.look(first) is not Look.NUMBER or _spells_dates(sheet.sample(first), options):
+    elif sheet.column_type(first) is not CellType.NUMBER or _spells_dates(sheet.sample(first), options):
         digits = r"^\s*(\d{8})(\d\d)(\d\d)(\d\d)?\s*$"
         spelled = cells.text(first)
-        if sheet.look(first) is Look.NUMBER and not options.time_format:
+        if sheet.column_type(first) is CellType.NUMBER and not options.time_format:
             spelled = pc.replace_substring_regex(
                 pc.replace_substring_regex(spelled, digits, r"\1 \2:\3:\4"), ":$", ""
             )
@@ -104,7 +104,7 @@ def _with_colons(clock: pa.Array) -> pa.Array:
 
 def _spells_dates(sample: list[str], options: DataOptions) -> bool:
     """Whether numbers are dates run together, such as 20240131 or 202401311030."""
-    cells = [cell.strip() for cell in sample if look(cell) is Look.NUMBER]
+    cells = [cell.strip() for cell in sample if cell_type(cell) is CellType.NUMBER]
     if options.time_format:
         return all(
             len(cell) == len(datetime(2000, 10, 10, 10).strftime(options.time_format)) for cell in cells
@@ -127,16 +127,18 @@ def _from_numbers(
             size = SECOND / per_second
             micros = _micros(sheet, column, values, size)
             return Stamps(
-                Kind.ZONED, micros, np.zeros_like(micros), values if size > 0.5 else None, size, zulu=True
+                TimeKind.ZONED, micros, np.zeros_like(micros), values if size > 0.5 else None, size, zulu=True
             )
     unit = unit or _guess_unit(sheet, column, values, period)
     if unit == "excel":
         micros = _micros(sheet, column, values - SERIAL_1970, DAY)
         # A serial number holds the time to a few decimals only.
-        grain = SECOND if len(micros) < 2 or pace(np.unique(micros)).period >= 5 * SECOND else 1000
-        return Stamps(Kind.LOCAL, (micros + grain // 2) // grain * grain, dates_only=not (values % 1).any())
+        grain = SECOND if len(micros) < 2 or sampling(np.unique(micros)).period >= 5 * SECOND else 1000
+        return Stamps(
+            TimeKind.LOCAL, (micros + grain // 2) // grain * grain, dates_only=not (values % 1).any()
+        )
     size = period or SECOND if unit == "sample" else _UNITS[unit]
-    kind = Kind.COUNTED if unit == "sample" else Kind.ELAPSED
+    kind = TimeKind.COUNTED if unit == "sample" else TimeKind.ELAPSED
     return Stamps(kind, _micros(sheet, column, values, size), numbers=values, unit=size)
 
 
@@ -158,7 +160,7 @@ def _guess_unit(sheet: Sheet, column: int, values: Floats, period: float | None)
     distinct = np.unique(_micros(sheet, column, values, 1e3 * SECOND if serial else SECOND))
     if len(distinct) < 2:
         return "s"
-    step = pace(distinct).period / (1e3 * SECOND if serial else SECOND)
+    step = sampling(distinct).period / (1e3 * SECOND if serial else SECOND)
     refusal = DataError(
         f"{sheet.source}: column {name!r} counts in steps of {step:g} and names no unit"
         + (f", while the sampling period is {duration(period)}" if period else "")

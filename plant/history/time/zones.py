@@ -8,7 +8,7 @@ import pandas as pd
 from ....protocol.arrays import Ints, Mask
 from ....protocol.errors import DataError
 from ....protocol.spec.data_options import zone_named
-from .stamps import DAY, HOUR, Kind, Stamps
+from .stamps import DAY, HOUR, Stamps, TimeKind
 
 
 def in_zone(stamps: Stamps, name: str, source: str) -> Stamps:
@@ -34,7 +34,7 @@ def in_zone(stamps: Stamps, name: str, source: str) -> Stamps:
         back = np.flatnonzero(np.diff(stamps.micros[rows]) < 0)
         second = rows[back[0] + 1 :] if len(back) == 1 else rows[wall[rows].duplicated()]
         micros[second] = later[second]
-    return replace(stamps, kind=Kind.ZONED, micros=micros, offsets=stamps.micros - micros)
+    return replace(stamps, kind=TimeKind.ZONED, micros=micros, offsets=stamps.micros - micros)
 
 
 def repeated_hour(wall: Ints, clashes: Ints, period: float) -> int | None:

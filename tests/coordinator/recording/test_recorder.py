@@ -3,7 +3,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from koopmesh.coordinator.recording.outcome import Outcome
+from koopmesh.coordinator.recording.outcome import RunOutcome
 from koopmesh.coordinator.recording.recorder import Recorder
 from koopmesh.coordinator.recording.run_folder import RunFolder
 from koopmesh.coordinator.rows.merger import Row
@@ -41,4 +41,4 @@ def test_awkward_names_gaps_absence_and_divergence_are_written_plainly(tmp_path)
     assert summary == read_summary(tmp_path)
     assert (summary["samples"], summary["flags"]) == (2, {"absent:a, b": 1, "diverged:c": 1})
     with pytest.raises(RunError, match=r"DIVERGED.*c \(1\)"):
-        Outcome(True, tmp_path, 2, folder.estimates, summary).check()
+        RunOutcome(True, tmp_path, 2, folder.estimates, summary).check()

@@ -3,7 +3,13 @@ from contextlib import closing
 
 import pytest
 
-from koopmesh.coordinator.recording.resume import FILE, Position, fingerprint, load_position, save_position
+from koopmesh.coordinator.recording.resume import (
+    FILE,
+    RunCheckpoint,
+    fingerprint,
+    load_position,
+    save_position,
+)
 from koopmesh.coordinator.recording.run_folder import RunFolder, check_run_destination
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.wire.messages import Offer
@@ -71,7 +77,7 @@ def test_a_run_resumes_only_on_its_own_file_from_an_intact_checkpoint(tmp_path, 
     estimates = tmp_path / "estimates.csv"
     estimates.write_text("head\nrow 0\nrow")
     offer = Offer(("x",), True, -1, 1.0, 0.5, ())
-    position = Position("run", "model", offer, 0, 11, fingerprint(tmp_path, 11), 0.0, "running", {})
+    position = RunCheckpoint("run", "model", offer, 0, 11, fingerprint(tmp_path, 11), 0.0, "running", {})
     save_position(tmp_path, position)
     assert load_position(tmp_path, tmp_path, "model", "") == position
     assert load_position(tmp_path, tmp_path, "other model", "") is None

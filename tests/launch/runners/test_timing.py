@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from koopmesh.launch.runners import timing
-from koopmesh.launch.wiring.synthetic_readings import rehearsal_source, simulate_model
+from koopmesh.launch.wiring.synthetic_readings import simulate_model, synthetic_source
 from support.linear import kalman_filter, random_plant
 
 
@@ -19,7 +19,7 @@ def test_made_up_readings_follow_the_model():
 
 def test_an_unstable_model_gives_bounded_readings_for_as_long_as_asked():
     model = random_plant(np.random.default_rng(1), radius=1.5).model()
-    samples = list(rehearsal_source(model, 1200).samples(0))
+    samples = list(synthetic_source(model, 1200).samples(0))
     assert [sample.number for sample in samples] == list(range(1200))
     assert np.abs([sample.values for sample in samples]).max() < 2
 
@@ -37,7 +37,7 @@ def test_the_search_reports_only_a_rate_that_was_held(limit):
 
     def attempt(rate):
         held.extend([rate] * (rate <= limit))
-        return timing.Trial(rate, 1 / rate, 10, "" if rate <= limit else "late")
+        return timing.RateTrial(rate, 1 / rate, 10, "" if rate <= limit else "late")
 
     best = timing.highest_rate(attempt, 2000)
     if limit < timing.SLOWEST_RATE:
@@ -58,5 +58,5 @@ def test_the_search_reports_only_a_rate_that_was_held(limit):
 )
 def test_a_rate_is_held_only_with_every_sample_on_time(monkeypatch, agent, changes, fault):
     summary = {"samples": 200, "wall_s": 2.0, "agents": {"a": {}, "b": agent}, **changes}
-    monkeypatch.setattr(timing, "rehearse", lambda model, flags: summary)
+    monkeypatch.setattr(timing, "timed_run", lambda model, flags: summary)
     assert timing.try_rate(None, [], 100, None, 2) == (100, 0.01, 200, fault)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from koopmesh.plant.live.feed import Feed
-from koopmesh.plant.live.grid import Grid
+from koopmesh.plant.live.grid import LiveGrid
 from koopmesh.plant.live.payload import read_payload
 from koopmesh.protocol.spec.tags import MqttTags
 
@@ -19,7 +19,7 @@ class Bench:
 
     def __init__(self, max_age=0.0, by_arrival=False, first=0):
         self.now = -5.0
-        self.feed = Feed(["TI"], Grid(10.0, 2.0, [max_age]), by_arrival, lambda: START + self.now)
+        self.feed = Feed(["TI"], LiveGrid(10.0, 2.0, [max_age]), by_arrival, lambda: START + self.now)
         self.stream = self.feed.samples(first)
 
     def good(self, value, stamp, **more):

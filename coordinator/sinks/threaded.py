@@ -14,7 +14,7 @@ _CLOSING_SECONDS = 5.0
 log = logging.getLogger(__name__)
 
 
-class Relay(Observer, ABC):
+class ThreadedObserver(Observer, ABC):
     def __init__(self, destination: str) -> None:
         self._destination = destination
         self._rows: deque[Row | None] = deque(maxlen=_MAX_WAITING)
