@@ -90,6 +90,8 @@ class EstimationHub(Hub):
                 f"again, or stop the coordinator and remove {self._state} to begin a new run.",
             )
         else:
+            for observer in self._observers:
+                observer.check(offer)
             super().consider(offer)
 
     def begin(self, offer: Offer) -> None:
@@ -167,6 +169,8 @@ class EstimationHub(Hub):
         return status
 
     def _resume(self, position: RunCheckpoint) -> None:
+        for observer in self._observers:
+            observer.check(position.offer)
         self.codec.run, self.offer, self._stage = position.run, position.offer, position.stage
         self._written, self._tick_time = position.written, position.tick_time
         self.phase = Phase.RUNNING

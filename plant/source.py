@@ -32,12 +32,13 @@ class Source:
     asked for. Any other source resumes where it stopped.
     """
     notes: tuple[str, ...] = ()
+    reads: tuple[str, ...] = ()
+    """As `Offer.reads`."""
 
     def offer(self, period: float = 0.0, deadline: float = 0.0) -> Offer:
         rows = NONE if self.rows is None else self.rows
-        return Offer(
-            self.truth, self.timed, rows, float(period), float(deadline), self.notes, self.period or 0.0
-        )
+        pace = float(period), float(deadline)
+        return Offer(self.truth, self.timed, rows, *pace, self.notes, self.period or 0.0, reads=self.reads)
 
 
 def known_states(spec: PlantSpec, columns: Sequence[str]) -> tuple[str, ...]:

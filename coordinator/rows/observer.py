@@ -10,7 +10,10 @@ from .merger import Row
 
 
 class Observer:
-    """Its methods are called from the coordinator's loop, so they must neither block nor raise."""
+    """Its methods are called from the coordinator's loop, so none but `check` may block or raise."""
+
+    def check(self, offer: Offer) -> None:
+        """Raise an InputError if it would harm the plant that makes this offer. No row of it has come yet."""
 
     def begin(self, offer: Offer, rows: int) -> None:
         """The run starts or, after `rows` rows, resumes."""

@@ -1,39 +1,46 @@
 """Estimates published to an MQTT broker, a topic a state."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ...protocol.errors import SpecError
 from ...protocol.external.endpoint import Endpoint
 from ...protocol.external.mqtt import Broker, check_topics, unshared
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.wire.messages import Offer
 from ..rows.merger import Row
 from ..rows.snapshot import Unpacker, as_json
 from .threaded import ThreadedObserver
 
 
+def output_topics(spec: PlantSpec, readers: Sequence[PlantSpec] = ()) -> dict[str, str]:
+    """Each state's topic. `readers` hold other mappings that the plant may read by."""
+    topics = {state: spec.tags.mqtt.output_of(state) for state in spec.states}
+    check_topics(topics)
+    for reader in (spec, *readers):
+        _refuse_read(topics, map(reader.tags.mqtt.topic_of, (*reader.online, *reader.tags.mqtt.topics)))
+    return topics
+
+
+def _refuse_read(topics: Mapping[str, str], subscriptions: Iterable[str]) -> None:
+    """A broker has no identity and may be bridged to another, so a topic that is read is refused on any."""
+    read = set(map(unshared, subscriptions))
+    for state, topic in topics.items():
+        if topic in read:
+            raise SpecError(
+                f"[mqtt]: the estimate of {state!r} would go to {topic!r}, where readings come from. "
+                "Choose another `publish`."
+            )
+
+
 class MqttSink(ThreadedObserver):
     def __init__(self, model: PlantModel, endpoint: Endpoint, readers: Sequence[PlantSpec] = ()) -> None:
-        """`readers` hold other mappings that the plant may read by.
-
-        A broker has no identity and may be bridged to another, so a topic that is read is refused on any.
-        """
-        self._unpacker, tags = Unpacker(model), model.spec.tags.mqtt
-        self._topics = {state: tags.output_of(state) for state in model.spec.states}
-        check_topics(self._topics)
-        read = {
-            unshared(spec.tags.mqtt.topic_of(column))
-            for spec in (model.spec, *readers)
-            for column in (*spec.online, *spec.tags.mqtt.topics)
-        }
-        for state, topic in self._topics.items():
-            if topic in read:
-                raise SpecError(
-                    f"[mqtt]: the estimate of {state!r} would go to {topic!r}, where readings come from. "
-                    "Choose another `publish`."
-                )
+        self._unpacker, self._topics = Unpacker(model), output_topics(model.spec, readers)
         self.link = Broker(endpoint, "estimates")
         super().__init__(str(endpoint))
+
+    def check(self, offer: Offer) -> None:
+        _refuse_read(self._topics, (p.removeprefix("mqtt:") for p in offer.reads if p.startswith("mqtt:")))
 
     def deliver(self, row: Row) -> None:
         for state, estimate in self._unpacker.estimates(row).items():

@@ -4,17 +4,17 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from asyncua import Client, ua
 
-from ...protocol.errors import SpecError
-from ...protocol.external.endpoint import RETRY_SECONDS, Endpoint
+from ...protocol.external.endpoint import CONNECT_SECONDS, RETRY_SECONDS, Endpoint
 from ...protocol.external.nodes import BATCH, read_all
 from ...protocol.external.opcua import Refusal, Session
 from ...protocol.external.opcua_server import ServerSettings, Update, Variable, VariableServer
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.wire.messages import Offer
 from ..rows.merger import Row
 from ..rows.observer import Observer
 from ..rows.snapshot import BAD, GOOD, UNCERTAIN, Unpacker, moment_of
@@ -67,23 +67,26 @@ class NodeWriter(Observer):
         source: Endpoint | None = None,
     ) -> None:
         """`readers` hold other mappings that the plant may read by. `source` is its server, if known."""
-        tags = model.spec.tags.opcua
-        if not tags.write:
-            raise SpecError(
-                f"--publish {endpoint} writes only to nodes that the spec names. Add "
-                f'write = {{ "{model.spec.states[0]}" = "ns=2;s=…" }} under [opcua], or use --serve-opcua.'
-            )
-        targets = Targets(tags.write, [model.spec, *readers])
-        self.link = _Writing(endpoint, tags.write, Unpacker(model), targets, source)
+        self._targets = Targets(model.spec, endpoint, readers)
+        self.link = _Writing(endpoint, model.spec.tags.opcua.write, Unpacker(model), self._targets, source)
+
+    def check(self, offer: Offer) -> None:
+        """A server that is away cannot be asked now. It is asked before anything is written to it."""
+        if self._targets.protect(p.removeprefix("opcua:") for p in offer.reads if p.startswith("opcua:")):
+            self._wait_while(lambda: self.link.checked is not self._targets.read, CONNECT_SECONDS)
+            self.link.watch(strict=True)
 
     def row(self, row: Row) -> None:
         self.link.rows.append(row)
 
     def close(self) -> None:
-        end = time.monotonic() + RETRY_SECONDS
-        while (self.link.rows or self.link.busy) and self.link.connected and time.monotonic() < end:
-            time.sleep(_POLL_SECONDS)
+        self._wait_while(lambda: bool(self.link.rows or self.link.busy), RETRY_SECONDS)
         self.link.close()
+
+    def _wait_while(self, pending: Callable[[], bool], seconds: float) -> None:
+        end = time.monotonic() + seconds
+        while pending() and self.link.connected and time.monotonic() < end:
+            time.sleep(_POLL_SECONDS)
 
 
 class _Writing(Session):
@@ -97,6 +100,8 @@ class _Writing(Session):
     ) -> None:
         self.rows: deque[Row] = deque(maxlen=1)
         self.busy = False
+        self.checked: object = None
+        """The `Targets.read` that the server last found no clash with."""
         self._unpacker, self._targets, self._source = unpacker, targets, source
         self._bare: set[str] = set()
         """The nodes that take neither a status nor a time."""
@@ -105,19 +110,26 @@ class _Writing(Session):
 
     async def work(self, client: Client, nodes: Mapping[str, ua.NodeId]) -> None:
         kinds = await self._inspect(client, nodes)
-        doubled, read = await self._targets.clashes(client, nodes)
-        if doubled or (read and not await self._reads_elsewhere(client)):
-            raise Refusal(f"nothing is written, since under [opcua] write {doubled or read}")
+        await self._check_targets(client, nodes)
         self.up()
         checked = time.monotonic()
         while True:
             self.busy = bool(self.rows)
-            if self.busy:
+            if self.checked is not self._targets.read:
+                await self._check_targets(client, nodes)
+            elif self.busy:
                 await self._write(client, nodes, kinds, self.rows.popleft())
             elif time.monotonic() - checked > RETRY_SECONDS:
                 await client.nodes.server_state.read_value()
                 checked = time.monotonic()
             await asyncio.sleep(_POLL_SECONDS)
+
+    async def _check_targets(self, client: Client, nodes: Mapping[str, ua.NodeId]) -> None:
+        known = self._targets.read
+        doubled, read = await self._targets.clashes(client, nodes)
+        if doubled or (read and not await self._reads_elsewhere(client)):
+            raise Refusal(f"nothing is written, since under [opcua] write {doubled or read}")
+        self.checked = known
 
     async def _reads_elsewhere(self, client: Client) -> bool:
         """Addresses prove nothing, since a server has many. Only the two servers' own word counts."""

@@ -55,7 +55,7 @@ def coordinator(
     from ...protocol.spec.spec_file import load_spec
     from ..runners.closing import close_estimation, close_identification
     from ..wiring.models import open_model, with_settings
-    from ..wiring.outputs import open_outputs
+    from ..wiring.outputs import open_outputs, other_readers
 
     if role.spec and outputs.flags():
         raise click.UsageError(
@@ -67,8 +67,7 @@ def coordinator(
             check = role.lifeline is None
             stored = open_model(role.model, estimator, check)
             model = with_settings(stored, settings)
-            # A plant that was started by itself may have been given no --tags.
-            readers = [stored.spec] if check and not model.spec.tags.maps_readings else []
+            readers = other_readers(stored, model) if check else []
             check_run_destination(out)
             observers = [ProgressBar(), *open_outputs(model, outputs, out, check, readers, reads_from)]
             state, stop = role.state or out / CHECKPOINTS, StopRequest()

@@ -90,6 +90,7 @@ def deploy(
     from ..deploy.services import KEYS, OUT, Job, secret_file
     from ..deploy.targets import write_deployment
     from ..wiring.models import open_model, with_settings
+    from ..wiring.outputs import check_publishing, other_readers
     from ..wiring.sources import make_offer, open_source, read_training_data
 
     _check(image, r"[a-z0-9][\w.:/@-]*", "--image", "an image, as in registry.example.com/koopmesh:1")
@@ -110,6 +111,7 @@ def deploy(
         subject = open_model(plant, estimator, check=True)
         spec, model = subject.spec, with_settings(subject, settings)
         _check_urls(outputs.publish, "--publish", target == "hosts")
+        check_publishing(model, outputs, other_readers(subject, model))
         if urls := [source for source in sources if "://" in source]:
             _check_urls(urls, "--source", target == "hosts")
             if sources[1:] or simulator.flags() or not pace.paced:

@@ -79,6 +79,24 @@ def verify_publishing(model: PlantModel, outputs: OutputOptions, source: str | N
             sink.link.verify()
 
 
+def other_readers(stored: PlantModel, model: PlantModel) -> list[PlantSpec]:
+    """Where --tags maps no readings, a coordinator that runs alone keeps off those of the stored model."""
+    return [] if model.spec.tags.maps_readings else [stored.spec]
+
+
+def check_publishing(model: PlantModel, outputs: OutputOptions, readers: Sequence[PlantSpec]) -> None:
+    """Refuse the targets whose clash shows without a server. Nothing is connected to."""
+    for url in outputs.publish:
+        if (endpoint := Endpoint.parse(url, "--publish")).is_opcua:
+            from ...coordinator.sinks.targets import Targets
+
+            Targets(model.spec, endpoint, readers)
+        else:
+            from ...coordinator.sinks.mqtt import output_topics
+
+            output_topics(model.spec, readers)
+
+
 def check_dashboard(http: str) -> None:
     """Refuse a dashboard that cannot be served, before the work that leads up to it."""
     require("dashboard", "--http")

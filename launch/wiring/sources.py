@@ -43,7 +43,7 @@ def open_source(
     feed, link = connect_live(model.spec, endpoint, _live_period(model, pace))
     link.watch(strict)
     atexit.register(link.close)
-    source = live_source(model.spec, feed, pace.samples)
+    source = live_source(model.spec, endpoint, feed, pace.samples)
     if model.period and not math.isclose(feed.period, model.period, rel_tol=1e-3):
         note = (
             f"{endpoint} is sampled every {feed.period:g} s, and the model steps by {model.period:g} s. "

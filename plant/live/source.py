@@ -34,11 +34,15 @@ def connect_live(spec: PlantSpec, endpoint: Endpoint, period: float) -> tuple[Fe
     return feed, link
 
 
-def live_source(spec: PlantSpec, feed: Feed, rows: int | None) -> Source:
+def live_source(spec: PlantSpec, endpoint: Endpoint, feed: Feed, rows: int | None) -> Source:
+    kind, place = (
+        ("opcua", spec.tags.opcua.node_of) if endpoint.is_opcua else ("mqtt", spec.tags.mqtt.topic_of)
+    )
     return Source(
         samples=lambda start: first_rows(feed.samples(start), rows and max(rows - start, 1)),
         truth=tuple(feed.columns[len(spec.online) :]),
         period=feed.period,
         rows=rows,
         live=feed.ready_in,
+        reads=tuple(f"{kind}:{place(column)}" for column in feed.columns),
     )

@@ -101,6 +101,8 @@ class Offer(NamedTuple):
     """Seconds a sample in the data; 0 where unknown."""
     warnings: tuple[str, ...] = ()
     """What was set aside of a history, for the model to keep."""
+    reads: tuple[str, ...] = ()
+    """Where a live plant reads, each as "opcua:NODE" or "mqtt:TOPIC". No estimate may be sent there."""
 
     @property
     def lockstep(self) -> bool:

@@ -13,7 +13,7 @@ from koopmesh.coordinator.sinks.readings import ReadingsFile
 from koopmesh.coordinator.sinks.threaded import ThreadedObserver
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.external.endpoint import Endpoint
-from koopmesh.protocol.wire.messages import Result, Tick
+from koopmesh.protocol.wire.messages import Offer, Result, Tick
 from support.assessed import assessed_model
 from support.field import PlantServer
 from support.processes import free_port, until
@@ -89,6 +89,30 @@ def test_a_node_that_is_read_is_refused_by_index_and_by_uri(plant, identifier):
     index, uri = f"ns=2;{identifier}", f"nsu=urn:plant;{identifier}"
     assert "is a node that is read" in refusal(plant.url, index, uri)
     assert "is a node that is read" in refusal(plant.url, "ns=2;s=Level", index, std=uri)
+
+
+def offer(*reads):
+    return Offer((), True, 1, 1.0, 1.0, (), reads=reads)
+
+
+def test_only_the_nodes_that_the_plant_says_it_reads_are_refused_on_its_word(plant):
+    with closing(writer(plant.url, "ns=2;s=Level")) as sink:
+        sink.link.verify()
+        sink.check(offer("opcua:ns=2;i=7", "mqtt:ns=2;s=Level"))
+        assert sink.link.connected
+        with pytest.raises(InputError, match="in the plant's own --tags"):
+            sink.check(offer("opcua:nsu=urn:plant;s=Level"))
+
+
+def test_a_server_that_was_away_at_the_offer_is_asked_before_anything_is_written(caplog):
+    with PlantServer([], writable=["Level"]) as server:
+        server.stop()
+        with closing(writer(server.url, "ns=2;s=Level")) as sink:
+            sink.check(offer("opcua:nsu=urn:plant;s=Level"))
+            sink.row(row(0, 1.5))
+            server.start()
+            until(lambda: "nothing is written" in caplog.text)
+        assert server.read("Level").StatusCode.name == "BadWaitingForInitialData"
 
 
 def test_a_value_and_its_std_cannot_share_a_node(plant):

@@ -210,6 +210,23 @@ def test_a_coordinator_whose_tags_map_no_readings_keeps_off_those_of_the_model(t
     assert "where readings come from" in koopmesh("coordinator", *arguments, code=2).stderr
 
 
+@pytest.mark.parametrize("protocol", ["opcua", "mqtt"])
+def test_a_coordinator_keeps_off_what_a_plant_with_other_tags_reads(tanks, tmp_path, protocol):
+    theirs, ours, run = tmp_path / "plant.toml", tmp_path / "coordinator.toml", tmp_path / "run"
+    theirs.write_text('[opcua]\nnodes = { u0 = "ns=2;s=Valve" }\n[mqtt]\ntopics = { u0 = "site/h1" }')
+    ours.write_text('[opcua]\nwrite = { h1 = "nsu=urn:plant;s=Valve" }\n[mqtt]\npublish = "site/{column}"')
+    address, opcua = f"127.0.0.1:{free_port()}", protocol == "opcua"
+    with PlantServer(ONLINE, writable=["Valve"]) if opcua else Mosquitto(tmp_path) as server:
+        plant = ("--source", server.url, "--tags", theirs, "--period", PERIOD, "--coordinator", address)
+        own = ("--publish", server.url, "--tags", ours, "--bind", address, "--out", run)
+        with Job("plant", "--model", tanks.model, *plant):
+            said = koopmesh("coordinator", "--model", tanks.model, *own, code=2).stderr
+        assert ("is read: 'ns=2;s=Valve'" if opcua else "'site/h1', where readings come from") in said
+        assert not run.exists()
+        if opcua:
+            assert server.read("Valve").StatusCode.name == "BadWaitingForInitialData"
+
+
 def test_a_served_simulator_gives_its_test_set_over_both_protocols(tmp_path, monkeypatch):
     own, client, port = make_certificate(tmp_path, "own"), make_certificate(tmp_path, "client"), free_port()
     for prefix, certificate in (("SERVE", own), ("OPCUA", client)):

@@ -27,6 +27,7 @@ from koopmesh.plant.simulators import make_simulator
 from koopmesh.protocol.errors import InputError
 from koopmesh.protocol.model.model_file import load_model
 from koopmesh.protocol.spec.spec_file import load_spec
+from support.processes import free_port
 from support.tanks import make_tanks
 
 ROOT = Path(__file__).parents[2]
@@ -239,6 +240,28 @@ def test_bad_input_is_named_and_nothing_is_written(deploy, out, options, hosts, 
     with pytest.raises(InputError, match=re.escape(message)) as error:
         deploy(*options, hosts=hosts)
     assert "hunter2" not in str(error.value)
+    assert not out.exists()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "tags", "message"),
+    [
+        (
+            "mqtt",
+            '[mqtt]\ntopics = { u0 = "site/h1" }\npublish = "site/{column}"',
+            "where readings come from",
+        ),
+        ("opc.tcp", '[opcua]\nwrite = { h1 = "ns=02;s=u0" }', "is a node that is read"),
+        ("opc.tcp", '[opcua]\nwrite = { h1 = "ns=2;i=7", h2 = "ns=2;i=07" }', "is the node of 'h1' too"),
+        ("opc.tcp", "[opcua]", "only to nodes that the spec names"),
+    ],
+)
+def test_a_target_that_clashes_is_refused_without_a_server(deploy, out, scheme, tags, message):
+    out.with_name("tags.toml").write_text(tags)
+    with pytest.raises(InputError, match=message):
+        deploy(
+            f"--publish={scheme}://127.0.0.1:{free_port()}", "--tags", out.with_name("tags.toml"), hosts=HOSTS
+        )
     assert not out.exists()
 
 
