@@ -1,9 +1,16 @@
-"""Koopman subsystem models and distributed moving horizon estimation. docs/python.md is the guide.
+"""Koopman subsystem models and distributed moving horizon estimation.
 
-    model = koopmesh.identify("plant.toml", history)
-    estimates = model.estimate(new_data)
+Only the names in `koopmesh.__all__` are public. The subpackages are the implementation, and may change.
+The examples share this model of a tank, whose level is filled by a pump and read by the sensor LI.
 
-Only the names in `__all__` are public. The subpackages are the implementation, and may change.
+Example:
+    >>> import numpy as np
+    >>> import koopmesh
+    >>> columns = {"states": ["level"], "inputs": ["pump"], "sensors": ["LI"], "measures": {"LI": "level"}}
+    >>> spec = {"name": "tank", "subsystems": {"tank": columns}}
+    >>> noise = {"process_noise": 1e-4, "sensor_noise": 1e-2, "initial_covariance": 1.0}
+    >>> tank = koopmesh.LinearSubsystem(transition={"tank": [[0.5]]}, input_gain=[[1.0]], **noise)
+    >>> model = koopmesh.linear_model(spec, {"tank": tank})
 """
 
 from importlib import import_module

@@ -5,11 +5,24 @@ from difflib import get_close_matches
 
 
 class KoopmeshError(Exception):
-    """The root of koopmesh's errors. The message is written for the user."""
+    """The root of every error that koopmesh raises on purpose. The message is written for the user.
+
+    Example:
+        >>> issubclass(koopmesh.InputError, koopmesh.KoopmeshError)
+        True
+    """
 
 
 class InputError(KoopmeshError):
-    """The user's input is at fault. The message names the file, the place, the cause and the remedy."""
+    """A spec, data or a model cannot be used. The message names the place, the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     model.estimator().step([2.0])
+        ... except koopmesh.InputError as error:
+        ...     print(error)
+        expected shape (2,), for LI, pump, and found (1,).
+    """
 
 
 class SpecError(InputError):

@@ -28,38 +28,38 @@ class LinearSubsystem:
         x_i(k+1) − x°_i = Σ_j A_ij (x_j(k) − x°_j) + B (u_i(k) − u°) + c + w(k)
         y_i(k)   − y°   = C (x_i(k) − x°_i) + v(k)
 
-    A covariance is a matrix, its diagonal, or one variance for all.
+    A covariance may be given as a matrix, as its diagonal, or as one variance for all.
 
-        LinearSubsystem(
-            transition={"tank2": [[0.9]], "tank1": [[0.1]]}, input_gain=[[0.5]],
-            process_noise=1e-4, sensor_noise=1e-2, initial_covariance=1.0,
-        )
+    Parameters:
+        transition: A_ij, by name: the subsystem's own, and each of its neighbours'.
+        process_noise: Q, the covariance of w.
+        initial_covariance: P0, the covariance of the first state about `initial_mean`.
+        input_gain: B. It is needed if the subsystem has inputs.
+        sensor_noise: R, the covariance of v. It is needed if the subsystem has sensors.
+        output: C. By default each sensor reads the state that the spec's `measures` names.
+        offset: c, which is 0 by default.
+        operating_point: x°, u° and y°, by column. By default a state or an input is at 0, and y° = C x°.
+        initial_mean: The expected first state, which is x° by default.
+        ranges: (low, high) in normal operation, by column. They scale errors and the spec's weights, and
+            decide what is flagged as outside or as a spike. By default they are generous guesses from the
+            covariances and B.
+
+    Example:
+        >>> downstream = koopmesh.LinearSubsystem(
+        ...     transition={"tank2": [[0.9]], "tank1": [[0.1]]}, process_noise=1e-4, initial_covariance=1.0
+        ... )
     """
 
     transition: Mapping[str, ArrayLike]
-    """A_ij, by name: the subsystem's own, and each of its neighbours'."""
     process_noise: ArrayLike
-    """Q = Cov(w)."""
     initial_covariance: ArrayLike
-    """P0, of the first state about `initial_mean`."""
     input_gain: ArrayLike | None = None
-    """B. Needed where there are inputs."""
     sensor_noise: ArrayLike | None = None
-    """R = Cov(v). Needed where there are sensors."""
     output: ArrayLike | None = None
-    """C. By default each sensor reads the state that the spec's `measures` names."""
     offset: ArrayLike | None = None
-    """c. By default 0."""
     operating_point: Mapping[str, float] = field(default_factory=dict)
-    """x°, u° and y°, by column. By default a state or an input is at 0, and y° = C x°."""
     initial_mean: ArrayLike | None = None
-    """By default x°."""
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    """(low, high) in normal operation, by column, as a history would show them.
-
-    They scale errors and the spec's weights, and say which values are flagged as outside or as spikes.
-    By default they are generous guesses from the covariances and B.
-    """
 
 
 def linear_model(spec: PlantSpec, subsystems: Mapping[str, LinearSubsystem]) -> PlantModel:

@@ -35,14 +35,22 @@ SpecLike = PlantSpec | Mapping[str, Any] | str | PathLike[str]
 class Estimates:
     """Estimates in the data's units, for one sample or, with a leading axis, for many.
 
-    `estimates["CA1"]` picks a state. NaN means that the estimate diverged.
+    Attributes:
+        states: The states' names. Index by one of them to get that state's values.
+        values: The estimates, with a column for each state. NaN means that the estimate diverged.
+        std: Their standard deviations, in the same shape.
+        flags: A tuple such as `("spike:TI1",)` for one sample, and a list of them for many.
+
+    Example:
+        >>> estimates = model.estimate(np.array([[2.0, 1.0], [np.nan, 1.0]]))
+        >>> estimates["level"].round(1), estimates.flags
+        (array([2., 2.]), [(), ('missing:LI',)])
     """
 
     states: tuple[str, ...]
     values: Floats
     std: Floats
     flags: Any
-    """A tuple such as ("spike:TI1",) for one sample, and a list of them for many."""
 
     def __getitem__(self, state: str) -> Any:
         if state not in self.states:
@@ -51,7 +59,13 @@ class Estimates:
 
 
 class Estimator:
-    """All of a model's agents, for stepping inside a loop of one's own. `Model.estimator` makes one."""
+    """All of a model's agents, for stepping inside a loop of your own. `Model.estimator` makes one.
+
+    Example:
+        >>> estimator = model.estimator()
+        >>> [estimator.step([reading, 1.0]).flags for reading in (2.0, None)]
+        [(), ('missing:LI',)]
+    """
 
     def __init__(self, model: PlantModel) -> None:
         check_stability(model)
@@ -60,9 +74,18 @@ class Estimator:
         self._order = [position[name] for name in model.spec.online]
 
     def step(self, readings: Mapping[str, float | None] | ArrayLike) -> Estimates:
-        """Take the next sample: by name, or in the order of `Model.sensors + Model.inputs`.
+        """Take the next sample. Call it once every sampling period, even if every reading is missing.
 
-        A missing reading is NaN or None. Call it once every sampling period, even with all of them missing.
+        Parameters:
+            readings: The values by name, or in the order of `Model.sensors + Model.inputs`. A missing one is
+                NaN or None. The inputs are those that act from this sample to the next.
+
+        Returns:
+            The `Estimates` for this sample.
+
+        Example:
+            >>> model.estimator().step({"LI": 2.0, "pump": 1.0}).values.round(1)
+            array([2.])
         """
         spec = self._spec
         if isinstance(readings, Mapping | pd.Series):
@@ -81,7 +104,17 @@ class Estimator:
 
 
 class Model:
-    """A plant's subsystem models. `identify`, `linear_model` and `load_model` make one."""
+    """A plant's subsystem models. `identify`, `linear_model` and `load_model` make one.
+
+    Attributes:
+        states: The names of the columns that are estimated.
+        sensors: The names of the columns that are measured online.
+        inputs: The names of the columns that drive the plant.
+
+    Example:
+        >>> model.states, model.sensors, model.inputs
+        (('level',), ('LI',), ('pump',))
+    """
 
     def __init__(self, model: PlantModel) -> None:
         self._model = model
@@ -103,15 +136,40 @@ class Model:
         return self._model.spec.inputs
 
     def describe(self) -> str:
-        """What `koopmesh identify` prints: held-out errors, the chosen settings and any warnings."""
+        """Say how good the model is.
+
+        Returns:
+            The text that `koopmesh identify` prints: held-out errors, the chosen settings and any warnings.
+
+        Example:
+            >>> model.describe().splitlines()[0]
+            'tank: 1 subsystem, 1 state, 1 sensor'
+        """
         return describe_model(self._model)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the folder that `load_model` and the commands read."""
+        """Write the model, for `load_model` and the commands to read.
+
+        Parameters:
+            folder: Where to write. A model that is already there is replaced, and other files are kept.
+
+        Example:
+            >>> model.save("model")
+        """
         model_file.save_model(self._model, Path(folder))
 
     def estimator(self, **settings: object) -> Estimator:
-        """`settings` replace keys of the spec's [estimator] table, such as method="centralized"."""
+        """Start an estimator that you step yourself.
+
+        Parameters:
+            settings: Keys that replace those of the spec's `[estimator]` table.
+
+        Returns:
+            An `Estimator` that has seen no sample yet.
+
+        Example:
+            >>> estimator = model.estimator(method="centralized", horizon=5)
+        """
         return Estimator(configure(self._model, **settings))
 
     @overload
@@ -120,10 +178,19 @@ class Model:
     def estimate(self, data: Data, **settings: object) -> pd.DataFrame: ...
 
     def estimate(self, data: Data | NDArray[Any], **settings: object) -> pd.DataFrame | Estimates:
-        """Replay recorded samples. `settings` are as for `estimator`.
+        """Estimate the states over recorded samples.
 
-        A DataFrame, a mapping of columns or a file gives a DataFrame with the columns of estimates.csv.
-        An array, with the columns of `sensors + inputs`, gives `Estimates`.
+        Parameters:
+            data: The sensors and inputs, as for `identify`. An array's columns are `sensors + inputs`.
+            settings: Keys that replace those of the spec's `[estimator]` table.
+
+        Returns:
+            A DataFrame with the columns of `estimates.csv`, indexed by time or as `data` was. An array
+            gives `Estimates` instead.
+
+        Example:
+            >>> model.estimate({"LI": [2.0, None], "pump": [1.0, 1.0]}).round(2).to_dict("list")
+            {'level': [1.98, 1.99], 'level_std': [0.1, 0.05], 'flags': ['', 'missing:LI']}
         """
         model = configure(self._model, **settings)
         spec = model.spec
@@ -148,17 +215,40 @@ class Model:
 
 
 def load_spec(spec: SpecLike) -> PlantSpec:
-    """Read and check a plant.toml, or a mapping with the same keys. The result is only for passing on."""
+    """Read a plant's spec and check it.
+
+    Parameters:
+        spec: The path of a `plant.toml`, or a mapping with the same keys.
+
+    Returns:
+        The checked spec, which is only for passing on to `identify` or `linear_model`.
+
+    Example:
+        >>> checked = koopmesh.load_spec(spec)
+    """
     if isinstance(spec, PlantSpec):
         return spec
     return spec_file.parse_spec(spec) if isinstance(spec, Mapping) else spec_file.load_spec(spec)
 
 
 def identify(spec: SpecLike, data: Data | NDArray[Any], *, columns: Sequence[str] | None = None) -> Model:
-    """Learn a model from recorded history.
+    """Learn a model from recorded history. Anything odd in the data is reported as a Python warning.
 
-    `data` is a DataFrame, a mapping of columns, a file, a list of DataFrames or files, or an array whose
-    `columns` are given.
+    Parameters:
+        spec: A path, a mapping, or the result of `load_spec`.
+        data: A DataFrame, a mapping of columns, a file, a list of DataFrames or of files, or an array.
+            The time may be in the index, in a column, or absent.
+        columns: The names of an array's columns. Leave it out for other data.
+
+    Returns:
+        The `Model`.
+
+    Example:
+        >>> pump = np.random.default_rng(0).uniform(0, 2, 200)
+        >>> level = np.convolve(pump, [0, *0.5 ** np.arange(50)])[:200]
+        >>> learned = koopmesh.identify(spec, {"pump": pump, "level": level, "LI": level})
+        >>> learned.estimate(np.array([[2.0, 1.5], [np.nan, 1.5]]))["level"].round(1)
+        array([2. , 2.5])
     """
     plant = load_spec(spec)
     if isinstance(data, np.ndarray):
@@ -176,12 +266,36 @@ def identify(spec: SpecLike, data: Data | NDArray[Any], *, columns: Sequence[str
 
 
 def linear_model(spec: SpecLike, subsystems: Mapping[str, linear.LinearSubsystem]) -> Model:
-    """A model from one's own matrices, a `LinearSubsystem` for each subsystem of the spec."""
+    """Make a model from your own matrices. It can be saved and run like an identified one.
+
+    Parameters:
+        spec: As for `identify`. Its lifts play no part.
+        subsystems: A `LinearSubsystem` for each subsystem of the spec, by name.
+
+    Returns:
+        The `Model`, with the least overlap that is stable unless the spec gives one.
+
+    Example:
+        >>> koopmesh.linear_model(spec, {"tank": tank}).states
+        ('level',)
+    """
     return Model(linear.linear_model(load_spec(spec), subsystems))
 
 
 def load_model(folder: str | PathLike[str]) -> Model:
-    """Read a folder that `Model.save` or `koopmesh identify` wrote."""
+    """Read a saved model.
+
+    Parameters:
+        folder: A folder that `Model.save` or `koopmesh identify` wrote.
+
+    Returns:
+        The `Model`. It no longer needs the folder.
+
+    Example:
+        >>> model.save("model")
+        >>> koopmesh.load_model("model").states
+        ('level',)
+    """
     model = model_file.load_model(Path(folder))
     # All of it now, so that the folder can be moved or overwritten afterwards.
     list(model.subsystems.values())
