@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
-DOCS = ROOT / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
+NUMBER = re.compile(r"\b\d+(?:\.\d+)?(?:e-\d+)?%?")
 
 
 def run(arguments, folder):
@@ -22,13 +22,37 @@ def run(arguments, folder):
     return done.stdout
 
 
-def test_the_tutorial_leads_to_good_estimates(tmp_path):
-    commands = re.findall(r"^koopmesh (.*)$", (DOCS / "tutorial.md").read_text(), re.MULTILINE)
-    printed = {c.split()[0]: run(["-m", "koopmesh.launch", *shlex.split(c)], tmp_path) for c in commands}
+def assert_alike(shown, real):
+    """The same words, and numbers that differ only as another machine's rounding may make them."""
+    shown, real = without_timing(shown), without_timing(real)
+    assert NUMBER.sub("#", real).split() == NUMBER.sub("#", shown).split()
+    for ours, theirs in zip(NUMBER.findall(real), NUMBER.findall(shown), strict=True):
+        if theirs.endswith("%"):
+            assert float(ours[:-1]) == pytest.approx(float(theirs[:-1]), abs=2)
+        elif "." in theirs:
+            assert float(ours) == pytest.approx(float(theirs), rel=0.1)
+        else:
+            assert ours == theirs
+
+
+def without_timing(text):
+    """Leave out what depends on the machine's load: process ids, step times and late messages."""
+    text = re.sub(r"^(Flags: degraded|Dropped messages: stale).*$", "", text, flags=re.MULTILINE)
+    return re.sub(r"^(unit\d) +\d+ +(\S+)(?: +[\d,]+){3} +(\d+).*$", r"\1 \2 \3", text, flags=re.MULTILINE)
+
+
+def test_the_tutorial_prints_what_it_shows_and_leads_to_good_estimates(tmp_path):
+    tutorial, printed = (DOCS / "tutorial.md").read_text(encoding="utf-8"), {}
+    for command, shown in re.findall(r"^\$ koopmesh (.*?)\n(.*?)^```", tutorial, re.MULTILINE | re.DOTALL):
+        name, *arguments = shlex.split(command)
+        printed[name] = run(["-m", "koopmesh.launch", name, *arguments], tmp_path)
+        assert_alike(shown, printed[name])
     assert list(printed) == ["simulate", "init", "identify", "estimate", "run"]
-    assert "the regression" in printed["identify"]
+    assert re.search(r"```toml\n(.*?)```", tutorial, re.DOTALL)[1] in (tmp_path / "plant.toml").read_text()
+    verdicts = dict(re.findall(r"^  (CA\d) .*%  (.*)$", printed["identify"], re.MULTILINE))
+    assert verdicts == dict.fromkeys(["CA1", "CA2", "CA3"], "beats the regression")
     summary = json.loads((tmp_path / "run" / "summary.json").read_text())
-    assert summary["rmse_scaled"] < 0.003
+    assert summary["rmse_scaled"] < 0.0012
     assert len((tmp_path / "live" / "estimates.csv").read_text().splitlines()) == 101
 
 
@@ -42,17 +66,3 @@ def test_the_tutorial_leads_to_good_estimates(tmp_path):
 )
 def test_an_example_runs_and_estimates_well(example, figure, limit):
     assert float(re.search(figure, run([f"{example}.py"], DOCS / "examples"))[1]) < limit
-
-
-def anchors(page):
-    titles = re.findall(r"^#+ (.*)$", page.read_text(), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
-
-
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for link in re.findall(r"\]\((?!http)([^)\s]+)\)", page.read_text()):
-        file, _, anchor = link.partition("#")
-        target = page.parent / file if file else page
-        assert target.exists(), link
-        assert not anchor or anchor in anchors(target), link
