@@ -1,1 +1,1 @@
-"""The whole-plant view: start barrier, health, merged estimates, scores and the report."""
+"""The coordinator starts and watches the agents, and merges, scores and reports their estimates."""

@@ -57,7 +57,7 @@ class EstimationHub(Hub):
         self._begun = False
         self._stage = "running"
         self._written = self._credited = NONE
-        self._tick_time = self._began_at = time.time()
+        self._tick_time = time.time()
         self._status_due = self._chores_due = self._cpu_at_start = 0.0
 
     def conduct(self, stopping: Callable[[], bool], pulse: Callable[[], None]) -> RunOutcome:
@@ -103,7 +103,7 @@ class EstimationHub(Hub):
             self._recorder.restore(position.recorder)
         shape = (len(self._model.spec.online), len(offer.truth))
         self._merger = Merger(self._plan, shape, offer.deadline, self.codec.drops, self._written)
-        self._begun, self._began_at, self._cpu_at_start = True, time.time(), time.process_time()
+        self._begun, self._cpu_at_start = True, time.process_time()
         for observer in self._observers:
             observer.begin(offer, self._recorder.rows)
         self._save()
@@ -159,14 +159,11 @@ class EstimationHub(Hub):
 
     def status(self, now: float) -> dict[str, Any]:
         status = super().status(now)
-        if self._begun:
-            status.update(samples=self._recorder.rows, period=self.offer.period if self.offer else 0.0)
-            for role, name in self.agents.items():
-                agent, tally = status["agents"][name], self._recorder.tallies[name]
-                agent.update(tally.describe(), lag=self._merger.lag(role))
-                if agent["state"] == "running" and tally.state == "degraded":
-                    agent["state"] = "degraded"
-        return status
+        if not self._begun:
+            return status
+        for role, name in self.agents.items():
+            status["agents"][name]["lag"] = self._merger.lag(role)
+        return self._recorder.with_progress(status)
 
     def _resume(self, position: RunCheckpoint) -> None:
         for observer in self._observers:
@@ -199,18 +196,18 @@ class EstimationHub(Hub):
                 role["state"] = "stopped"
             elif state == "running" and role["state"] == "ready":
                 role["state"] = "running"
-        write_status(self._out, {**status, "updated": time.time()})
+        write_status(self._out, status)
         for observer in self._observers:
             observer.status(status)
 
     def _conclude(self, complete: bool) -> RunOutcome:
         self._commit()
-        summary = self._recorder.conclude(complete, self._facts())
+        outcome = self._recorder.conclude(complete, self._facts())
         self._write_status("finished" if complete else "stopped")
         if complete:
             self._stage = "closed"
             self._save()
-        return RunOutcome(complete, self._out, self._recorder.rows, self._recorder.folder.estimates, summary)
+        return outcome
 
     def _facts(self) -> dict[str, Any]:
         status, samples = super().status(time.monotonic()), max(self._merger.merged + 1, 1)
@@ -226,8 +223,6 @@ class EstimationHub(Hub):
                 member["cpu_us_per_sample"] = round(1e6 * cpu / samples, 1)
                 member["bytes_per_sample"] = round(traffic / samples, 1)
         return {
-            "period": self.offer.period if self.offer else 0.0,
-            "wall_s": round(time.time() - self._began_at, 3),
             "drops": dict(drops),
             "coordinator": {**status["coordinator"], **usage},
             "plant": status["plant"],

@@ -1,4 +1,4 @@
-"""What every coordinator does: it is the directory, the start barrier and the watch over its members.
+"""The base of both coordinators. It hands out addresses, starts the members together and watches them.
 
 The phases:
     WAITING → LINKING    when the plant has made its offer
@@ -38,8 +38,9 @@ from ..protocol.wire.messages import (
     Status,
     agent_role,
 )
+from .recording.run_folder import new_status
+from .text import first_few
 
-STATUS_FORMAT = 1
 HOUSEKEEPING_SECONDS = 0.25
 SILENT_SECONDS = 3.0
 _FAREWELL_SECONDS = 3.0
@@ -152,14 +153,13 @@ class Hub(ABC):
         self.send(role, self.acknowledge(role, orders, heartbeat, monotonic()))
 
     def status(self, now: float) -> dict[str, Any]:
-        return {
-            "format": STATUS_FORMAT,
-            "run": self.codec.run,
-            "state": self.phase.value,
-            "coordinator": {"pid": os.getpid(), "drops": dict(self.codec.drops)},
-            "plant": self._describe(self.contacts[PLANT], now),
-            "agents": {name: self._describe(self.contacts[role], now) for role, name in self.agents.items()},
-        }
+        return new_status(
+            self.codec.run,
+            self.phase.value,
+            coordinator={"pid": os.getpid(), "drops": dict(self.codec.drops)},
+            plant=self._describe(self.contacts[PLANT], now),
+            agents={name: self._describe(self.contacts[role], now) for role, name in self.agents.items()},
+        )
 
     def _describe(self, contact: Contact, now: float) -> dict[str, Any]:
         beat = contact.heartbeat
@@ -261,16 +261,16 @@ class Hub(ABC):
         if self.idle < self.patience or self.phase is Phase.WAITING:
             return
         if self.phase is Phase.LINKING and self.tolerant:
-            log.warning("Starting without %s, which can join later.", _listed(self._unready()))
+            log.warning("Starting without %s, which can join later.", first_few(self._unready()))
             self._check_barrier(force=True)
         elif self.phase is Phase.LINKING:
             raise RunError(
-                f"{_listed(self._unready())} did not join within {self.patience:g} s. Check that each is "
+                f"{first_few(self._unready())} did not join within {self.patience:g} s. Check that each is "
                 "running with the same model and keys, and can reach the others, or raise --patience."
             )
         elif not self.tolerant:
             silent = [role for role, c in self.contacts.items() if now - c.heard > self.patience / 2]
-            cause = f"there is no word from {_listed(silent)}" if silent else "a link has broken"
+            cause = f"there is no word from {first_few(silent)}" if silent else "a link has broken"
             raise RunError(
                 f"Nothing has moved for {self.patience:g} s: {cause}. If it is only slow, raise --patience."
             )
@@ -288,7 +288,3 @@ class Hub(ABC):
 
 def _bare_orders(phase: Phase, reason: str = "") -> Orders:
     return Orders(NONE, 0, NONE, NONE, phase, {}, 0.0, 0.0, 0.0, reason)
-
-
-def _listed(roles: Sequence[str]) -> str:
-    return ", ".join(roles[:6]) + (f" and {len(roles) - 6} more" if len(roles) > 6 else "")

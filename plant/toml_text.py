@@ -1,4 +1,4 @@
-"""TOML as a person would write it. tomli-w gives each item of a list a line of its own."""
+"""Write TOML with each list on one line. tomli-w would give each item a line of its own."""
 
 import re
 from collections.abc import Iterator, Mapping

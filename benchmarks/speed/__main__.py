@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 
 import click
 
-from koopmesh.coordinator.recording.outcome import text_table
+from koopmesh.coordinator.text import text_table
 from koopmesh.launch.runners.signals import exit_on_signal
 
 from .figures import HEADER

@@ -1,4 +1,4 @@
-"""What the user is told about a run: when it ends, and when they ask how it is going."""
+"""The tables that are printed when a run ends, and by `koopmesh status`."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,7 @@ from typing import Any
 
 from ...protocol.errors import RunError
 from ...protocol.model.plan import Assignment
+from ..text import counted, first_few, text_table
 from .run_folder import REPORT
 
 
@@ -21,7 +22,7 @@ class RunOutcome:
 
     def describe(self, plan: Sequence[Assignment]) -> str:
         """The closing table of accuracy and latency."""
-        wrote = f"{self.rows:,} row{'s' * (self.rows != 1)} in {self.estimates}"
+        wrote = f"{counted(self.rows, 'row')} in {self.estimates}"
         if self.summary is None:
             return f"Stopped early. The earlier result stands; this run left {wrote}."
         summary = self.summary
@@ -92,11 +93,4 @@ def _step_times(agent: Mapping[str, Any]) -> list[str | None]:
 
 
 def _commonest(counts: Mapping[str, int]) -> str:
-    shown = ", ".join(f"{name} ({count:,})" for name, count in Counter(counts).most_common(8))
-    return shown + (f" and {len(counts) - 8} more" if len(counts) > 8 else "")
-
-
-def text_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    cells = [["-" if cell is None else str(cell) for cell in row] for row in (header, *rows)]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    return "\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in cells)
+    return first_few([f"{name} ({count:,})" for name, count in Counter(counts).most_common()], 8)

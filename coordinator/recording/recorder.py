@@ -1,8 +1,9 @@
-"""Rows in, a run's files out. A run in processes and a run in one process both end up here."""
+"""Turn merged rows into a run's estimates, status and summary, for runs in one process or in several."""
 
 import csv
 import io
 import math
+import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from ..rows.merger import Row
 from ..scores.latency import Histogram
 from ..scores.traces import Traces
 from .numbers import csv_rows
+from .outcome import RunOutcome
 from .run_folder import SUMMARY, RunFolder, write_json
 
 SUMMARY_FORMAT = 1
@@ -60,7 +62,7 @@ class Recorder:
         self, folder: RunFolder, model: PlantModel, plan: Sequence[Assignment], offer: Offer
     ) -> None:
         self.folder = folder
-        self.rows = 0
+        self.rows, self._began = 0, time.monotonic()
         self._flags: Counter[str] = Counter()
         self._tallies = {agent.name: Tally() for agent in plan}
         self.notes = list(offer.notes)
@@ -100,8 +102,18 @@ class Recorder:
             self.folder.append("".join(self._lines))
             self._lines.clear()
 
-    def conclude(self, complete: bool, facts: Mapping[str, Any]) -> dict[str, Any] | None:
-        """Write the summary and the report, and return the summary. `facts` are merged into it."""
+    def with_progress(self, status: dict[str, Any]) -> dict[str, Any]:
+        """Add the rows so far, and each agent's counts and step times, to a status."""
+        for name, tally in self.tallies.items():
+            agent = status["agents"][name]
+            agent.update(tally.describe())
+            if agent["state"] == "running" and tally.state == "degraded":
+                agent["state"] = "degraded"
+        return status | {"samples": self.rows, "period": self._offer.period}
+
+    def conclude(self, complete: bool, facts: Mapping[str, Any]) -> RunOutcome:
+        """Write the summary and the report. `facts` about the processes join the summary."""
+        seconds = time.monotonic() - self._began
         self.commit()
         summary = {
             "format": SUMMARY_FORMAT,
@@ -113,6 +125,8 @@ class Recorder:
             **_finite(self._traces.scores()),
             "flags": dict(self._flags),
             "notes": [*self.notes, *self._traces.notes()],
+            "period": self._offer.period,
+            "wall_s": round(seconds, 3),
             **facts,
             "agents": {name: {**facts["agents"][name], **t.describe()} for name, t in self.tallies.items()},
         }
@@ -123,7 +137,9 @@ class Recorder:
             write_json(staging / SUMMARY, summary)
             write_report(staging, self._model, self._traces, summary)
 
-        return summary if self.rows and self.folder.conclude(complete, write) else None
+        written = self.rows and self.folder.conclude(complete, write)
+        folder = self.folder
+        return RunOutcome(complete, folder.path, self.rows, folder.estimates, summary if written else None)
 
     def snapshot(self) -> dict[str, Any]:
         tallies = {

@@ -1,4 +1,4 @@
-"""The coordinator's checkpoint, from which a paced run goes on with no lost or repeated row."""
+"""Save and restore the coordinator's checkpoint, so that a paced run resumes with no lost or repeated row."""
 
 import json
 import logging

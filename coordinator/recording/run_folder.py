@@ -10,7 +10,8 @@ import json
 import logging
 import os
 import shutil
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -25,6 +26,7 @@ from ...protocol.files import replace_file
 ESTIMATES, SUMMARY, REPORT, STATUS = "estimates.csv", "summary.json", "report.html", "status.json"
 PARTIAL = "estimates.partial.csv"
 CHECKPOINTS = ".checkpoints"
+STATUS_FORMAT = 1
 
 _STAGING = ".koopmesh-finishing-"
 _RESULTS = (ESTIMATES, SUMMARY, REPORT)
@@ -61,9 +63,14 @@ def write_json(path: Path, document: object) -> None:
     write_bytes(path, (json.dumps(document, indent=2, ensure_ascii=False) + "\n").encode())
 
 
-def write_status(folder: Path, status: object) -> None:
+def new_status(run: str, state: str, **members: object) -> dict[str, Any]:
+    return {"format": STATUS_FORMAT, "run": run, "state": state, **members}
+
+
+def write_status(folder: Path, status: Mapping[str, Any]) -> None:
     """As `write_json`, whose encoder is too slow for a large plant's status twice a second."""
-    write_bytes(folder / STATUS, orjson.dumps(status, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE))
+    layout = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
+    write_bytes(folder / STATUS, orjson.dumps({**status, "updated": time.time()}, option=layout))
 
 
 def write_bytes(path: Path, content: bytes) -> None:

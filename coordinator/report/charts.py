@@ -1,4 +1,4 @@
-"""Draw small charts as SVG images. Names never come here: the page sets them as text, beside the image."""
+"""Draw small charts as SVG images. They hold no names, which the page sets as text beside them."""
 
 from base64 import b64encode
 from collections.abc import Iterator, Sequence

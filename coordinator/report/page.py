@@ -1,17 +1,19 @@
 """Fill in the report's template and write it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, StrictUndefined, Template
 
 from ...protocol.errors import RunError
+from ...protocol.files import replace_file
 from ...protocol.model.plant_model import PlantModel
-from ..scores.assessment import counted, error_text, findings, plant_size, share_text, worst
+from ..scores.assessment import error_text, findings, plant_size, share_text, worst
 from ..scores.traces import Traces
+from ..text import counted
 from . import panels, topology
 from .charts import COLORS, painter
 
@@ -31,16 +33,21 @@ class AgentRow(NamedTuple):
 
 def write_report(run: Path, model: PlantModel, traces: Traces, summary: Mapping[str, Any]) -> None:
     """Write RUN/report.html, replacing an earlier one only when the new one is complete."""
-    page = _render(model, traces, summary)
-    target, partial = run / "report.html", run / ".report.html.partial"
+    page, target = _render(model, traces, summary), run / "report.html"
     try:
-        try:
-            partial.write_text(page, encoding="utf-8", errors="replace")
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+        replace_file(target, page.encode(errors="replace"))
     except OSError as error:
         raise RunError(f"{target}: cannot write the report: {error.strerror}.") from None
+
+
+def page_template(package: str, name: str, **filters: Callable[..., str]) -> Template:
+    """A template among a package's files, with the report's `style` and `colors` at hand."""
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(filters)
+    shared = {"style": (files(__package__) / "report.css").read_text("utf-8"), "colors": COLORS}
+    return environment.from_string((files(package) / name).read_text("utf-8"), shared)
 
 
 def _render(model: PlantModel, traces: Traces, summary: Mapping[str, Any]) -> str:
@@ -55,17 +62,10 @@ def _render(model: PlantModel, traces: Traces, summary: Mapping[str, Any]) -> st
     agents = [_agent_row(name, facts) for name, facts in summary.get("agents", {}).items()]
     timed = [agent for agent in agents if 0 < agent.p50 <= agent.p99 < math.inf]
     flags = sorted(summary.get("flags", {}).items(), key=lambda item: -item[1])
-
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(error=error_text, share=share_text, duration=_duration, counted=counted)
-    environment.filters["count"] = lambda value: "-" if value is None else f"{value:,}"
-    folder = files(__package__)
-    return environment.from_string((folder / "report.html.jinja").read_text("utf-8")).render(
+    filters: dict[str, Callable[..., str]] = {"error": error_text, "share": share_text, "counted": counted}
+    filters |= {"duration": _duration, "count": lambda value: "-" if value is None else f"{value:,}"}
+    return page_template(__package__, "report.html.jinja", **filters).render(
         **galleries,
-        style=(folder / "report.css").read_text("utf-8"),
-        colors=COLORS,
         most_rows=MOST_ROWS,
         model=model,
         size=plant_size(model),

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel
-from ..scores.assessment import counted, error_text, share_text, worst
+from ..scores.assessment import error_text, share_text, worst
 from ..scores.traces import BAND_95, PlottedRows, hidden_states
+from ..text import counted
 from .charts import COLORS, Chart, Painter, Series
 
 MOST_ESTIMATES = 16

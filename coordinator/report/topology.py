@@ -1,4 +1,4 @@
-"""The geometry of who drives whom: a ring for a small plant, a coupling matrix for a large one."""
+"""Lay out the diagram of the couplings: a ring for a small plant, and a matrix for a large one."""
 
 import cmath
 import math

@@ -1,1 +1,1 @@
-"""The agents' results joined into rows, and what those who follow a run see of them."""
+"""Join the agents' results into rows, and hand those to the run's observers."""

@@ -1,4 +1,4 @@
-"""Whatever follows a run as it goes: the progress bar, and any live view or sink."""
+"""The interface of a run's observers, such as the dashboard and the sinks, and the progress bar."""
 
 from collections.abc import Mapping
 from typing import Any

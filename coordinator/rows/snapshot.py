@@ -1,4 +1,4 @@
-"""One row as those who watch a run see it: every state with its uncertainty and its quality. No I/O."""
+"""Unpack a row into each state's value, standard deviation and quality, for publishing. No I/O."""
 
 import math
 from collections.abc import Mapping

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel
+from ..text import counted, first_few, text_table
 from .traces import hidden_states
 
 _PRINTED_ROWS = 16
@@ -176,10 +177,6 @@ def share_text(value: float | None) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.1%}"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def plant_size(model: PlantModel) -> str:
     parts = model.spec.subsystems.values()
     sensors = sum(len(part.sensors) for part in parts)
@@ -193,8 +190,8 @@ def _pooled(errors: Floats) -> float:
 
 
 def _some(names: Sequence[str], limit: int) -> str:
-    more = len(names) - limit
-    return ", ".join(names) if more <= 1 else f"{', '.join(names[:limit])} and {more:,} more"
+    """One name takes no more room than "and 1 more"."""
+    return first_few(names, limit + (len(names) == limit + 1))
 
 
 def _values(users: Mapping[str, Sequence[str]], total: int) -> str:
@@ -228,6 +225,4 @@ def _cells(row: StateRow) -> tuple[str, str, str, str, str]:
 
 
 def _table(alignments: str, rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    cells: Iterable[Iterable[str]] = (map("{:{}{}}".format, row, alignments, widths) for row in rows)
-    return "\n".join(("  " + "  ".join(row)).rstrip() for row in cells)
+    return textwrap.indent(text_table(rows[0], rows[1:], alignments), "  ")

@@ -8,6 +8,7 @@ import numpy as np
 from ...protocol.arrays import Floats, Mask
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.spec.plant_spec import PlantSpec
+from ..text import first_few
 
 BAND_95 = 1.959964
 """Half the width of the 95% band, in standard deviations."""
@@ -136,7 +137,7 @@ class Traces:
             (self._doubtful, _DOUBTFUL, "The scores include them"),
         ):
             if found := [f"{self._states[i]} ({counts[i]:,})" for i in np.flatnonzero(counts)]:
-                names = ", ".join(found[:6]) + (f" and {len(found) - 6} more" if found[6:] else "")
+                names = first_few(found)
                 notes.append(
                     f"{TRUTH_NOTE} {names} lie over {ranges:g} training ranges from both the training data "
                     f"and the estimate. {fate}. If they mark missing data, give --data missing=VALUE."

@@ -1,4 +1,4 @@
-"""The rule for the nodes that estimates are written to: each takes one value, and none is read from."""
+"""Check the OPC UA nodes that estimates are written to. Each must take one value, and none may be read."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 

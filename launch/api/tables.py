@@ -1,4 +1,4 @@
-"""From what a Python caller passes as data to a `Table`, and back to that caller's row labels."""
+"""Convert a Python caller's data to a `Table`, and give the results that caller's row labels."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike

@@ -93,7 +93,7 @@ def _time_steps(model: "PlantModel", seconds: float) -> tuple[dict[str, Any], in
 
 
 def _describe(figures: Mapping[str, Any], period: float | None) -> str:
-    from ...coordinator.recording.outcome import text_table
+    from ...coordinator.text import text_table
 
     rows = [
         [name, *(f"{time:,.0f}" for times in agent.values() for time in times.values())]

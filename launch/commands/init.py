@@ -4,11 +4,11 @@ import os
 import shlex
 from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import click
 
 from ...protocol.errors import DataError, InputError
+from ...protocol.files import replace_file
 
 _FLAGS = {
     "[data]": "Here, give a [data] key as --data KEY=VALUE.",
@@ -77,9 +77,6 @@ def _check_destination(out: Path, paths: tuple[Path, ...], force: bool) -> None:
 def _write(out: Path, text: str) -> None:
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".init-", dir=out.parent) as staging:
-            staged = Path(staging, "plant.toml")
-            staged.write_text(text, encoding="utf-8")
-            staged.replace(out)
+        replace_file(out, text.encode(), durable=True)
     except OSError as error:
         raise InputError(f"{out}: cannot write the draft: {error.strerror}. Choose another --out.") from None

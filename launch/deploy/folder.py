@@ -1,4 +1,4 @@
-"""A deployment's folder. Writing it again keeps the keys and the results, and harms no one else's file."""
+"""Write a deployment's folder. Writing it again keeps the keys, the results and all other files."""
 
 import os
 import re

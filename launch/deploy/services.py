@@ -1,4 +1,4 @@
-"""A job as services, whatever is to run them."""
+"""Describe a job as a list of services, independently of Compose, Swarm and Kubernetes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

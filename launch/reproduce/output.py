@@ -2,16 +2,12 @@
 
 from base64 import b64encode
 from collections.abc import Sequence
-from importlib.resources import files
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
-from jinja2 import Environment, StrictUndefined
-
-from ...coordinator import report
 from ...coordinator.recording.run_folder import check_run_destination
-from ...coordinator.report.charts import COLORS
+from ...coordinator.report.page import page_template
 from ...protocol.errors import InputError, RunError
 from . import table
 from .figures import Picture, draw
@@ -60,10 +56,6 @@ def write_results(folder: Path, results: Sequence[CaseResult]) -> None:
 
 
 def _page(plants: Sequence[Sequence[CaseResult]], pictures: Sequence[Sequence[Picture]]) -> str:
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(error=table.error_text, base64=lambda png: b64encode(png).decode())
     sections = [
         {
             "rows": table.rows(seeds),
@@ -73,6 +65,9 @@ def _page(plants: Sequence[Sequence[CaseResult]], pictures: Sequence[Sequence[Pi
         }
         for seeds, of_plant in zip(plants, pictures, strict=True)
     ]
-    template = environment.from_string((files(__package__) / "results.html.jinja").read_text("utf-8"))
-    style = (files(report) / "report.css").read_text("utf-8")
-    return template.render(sections=sections, style=style, colors=COLORS)
+    template = page_template(__package__, "results.html.jinja", error=table.error_text, base64=_base64)
+    return template.render(sections=sections)
+
+
+def _base64(png: bytes) -> str:
+    return b64encode(png).decode()

@@ -1,4 +1,4 @@
-"""Try one model on held-out data: on its inputs alone, or under one estimator."""
+"""Test one model on held-out data, in open loop or with one estimator."""
 
 from dataclasses import dataclass
 from itertools import islice
@@ -7,12 +7,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...agents.estimation import error_radius
-from ...agents.estimation.mhe.system import assemble
-from ...agents.lifting import apply_lift
 from ...protocol.arrays import Floats
-from ...protocol.model.plant_model import Lift, PlantModel
+from ...protocol.model.plant_model import PlantModel
 from ...protocol.table import Table
 from ..runners.in_process import Mesh
+from ..wiring.open_loop import lifted, roll_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +53,12 @@ def rmse(states: Floats, truth: Floats, span: Floats) -> float:
 
 def open_loop(model: PlantModel, table: Table) -> Floats:
     """(samples, states): the subsystem models rolled out together from the table's first state."""
-    parts, specs = list(model.subsystems.values()), model.spec.subsystems
-    system = assemble({part.name: part.dynamics for part in parts}, list(specs))
-
-    def lifted(lift: Lift, columns: tuple[str, ...]) -> Floats:
-        return apply_lift(lift, (table.select(columns) - lift.low) / lift.span)
-
-    drives = []
-    for part in parts:
-        inputs = lifted(part.inputs, specs[part.name].inputs)
-        drives += [
-            inputs[np.maximum(np.arange(len(table)) - lag, 0)] for lag in range(part.dynamics.delays + 1)
+    parts = [(model.subsystems[name], spec) for name, spec in model.spec.subsystems.items()]
+    start = np.concatenate([lifted(part.states, table.select(spec.states))[0] for part, spec in parts])
+    states = roll_out(model, {part.name: table.select(spec.inputs) for part, spec in parts}, start)
+    return np.hstack(
+        [
+            states[part.name][:, : len(spec.states)] * part.states.span + part.states.low
+            for part, spec in parts
         ]
-    input_terms = np.hstack(drives) @ system.input_gain.T + system.offset
-    states = [np.concatenate([lifted(part.states, specs[part.name].states)[0] for part in parts])]
-    for input_term in input_terms[1:]:
-        states.append((system.transition @ states[-1] + input_term).clip(-1e100, 1e100))
-    reported = np.concatenate([system.states[p.name].start + np.arange(len(p.states.low)) for p in parts])
-    low = np.concatenate([part.states.low for part in parts])
-    predicted: Floats = np.array(states)[:, reported] * model.state_span + low
-    return predicted
+    )

@@ -1,4 +1,4 @@
-"""The last words of a job, wherever it ran."""
+"""Print a job's closing tables and set its exit code, whether it ran in one process or in several."""
 
 import logging
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The agents in one process, driven by a plain loop. The numbers are those of the processes."""
+"""Run all agents in one process, in a plain loop. The results equal those of separate processes."""
 
 import gc
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""The commands' --in-process: the same numbers and the same files, from one process."""
+"""`identify` and `estimate` with --in-process. They write the same files as separate processes do."""
 
 import logging
 import os
@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from ...coordinator.hub import HOUSEKEEPING_SECONDS, STATUS_FORMAT
+from ...coordinator.hub import HOUSEKEEPING_SECONDS
 from ...coordinator.identification import StageBar
 from ...coordinator.recording.outcome import RunOutcome
 from ...coordinator.recording.recorder import Recorder
-from ...coordinator.recording.run_folder import RunFolder, check_run_destination, write_status
+from ...coordinator.recording.run_folder import RunFolder, check_run_destination, new_status, write_status
 from ...coordinator.rows.merger import Row
 from ...coordinator.rows.observer import ProgressBar
 from ...protocol.errors import KoopmeshError
@@ -47,17 +47,14 @@ def estimate_here(model: PlantModel, data: Sequence[Path], out: Path) -> tuple[R
     source, mesh, online = open_files(model, data), Mesh(model), len(model.spec.online)
     for note in source.notes:
         log.info("%s", note)
-    stop, began, due, run = StopRequest(), time.monotonic(), 0.0, os.urandom(8).hex()
+    stop, due, run = StopRequest(), 0.0, os.urandom(8).hex()
     with closing(RunFolder(out, paced=False)) as folder, closing(ProgressBar()) as bar:
         recorder = Recorder(folder, model, mesh.plan, source.offer())
 
         def commit(state: str) -> None:
             recorder.commit()
-            agents = {
-                n: {"pid": os.getpid(), "state": state, **t.describe()} for n, t in recorder.tallies.items()
-            }
-            status = {"format": STATUS_FORMAT, "run": run, "state": state, "samples": recorder.rows}
-            write_status(out, {**status, "agents": agents, "updated": time.time()})
+            agents = {agent.name: {"pid": os.getpid(), "state": state} for agent in mesh.plan}
+            write_status(out, recorder.with_progress(new_status(run, state, agents=agents)))
 
         bar.begin(source.offer(), 0)
         try:
@@ -80,8 +77,7 @@ def estimate_here(model: PlantModel, data: Sequence[Path], out: Path) -> tuple[R
             commit("failed")
             raise
         complete = recorder.rows == source.rows
-        agents = {name: {"pid": os.getpid(), **process_usage()} for name in recorder.tallies}
-        facts = {"period": 0.0, "wall_s": round(time.monotonic() - began, 3), "drops": {}, "agents": agents}
-        summary = recorder.conclude(complete, facts)
+        agents = {agent.name: {"pid": os.getpid(), **process_usage()} for agent in mesh.plan}
+        outcome = recorder.conclude(complete, {"drops": {}, "agents": agents})
         commit("finished" if complete else "stopped")
-        return RunOutcome(complete, out, recorder.rows, folder.estimates, summary), stop
+        return outcome, stop

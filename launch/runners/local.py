@@ -1,4 +1,4 @@
-"""A job as processes on this machine. They are the role commands that a deployment runs, on loopback."""
+"""Run a job as processes on this machine, with the same role commands that a deployment uses."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""What `koopmesh agent`, `plant` and `coordinator` share: their options, and their life as a process."""
+"""The options, start-up and error reporting that `koopmesh agent`, `plant` and `coordinator` share."""
 
 import os
 import resource

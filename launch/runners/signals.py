@@ -1,4 +1,4 @@
-"""How a process is asked to stop."""
+"""Handle the signals that ask a process to stop."""
 
 import signal
 import sys

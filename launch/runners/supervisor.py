@@ -18,6 +18,9 @@ from ...protocol.errors import InputError, KoopmeshError, RunError
 from .role import ENVIRONMENT, allow_many_files
 from .signals import StopRequest, exit_on_signal
 
+COMMAND = (sys.executable, "-P", "-m", "koopmesh.launch")
+"""The `koopmesh` command of this interpreter."""
+
 _SHORT_LIFE_SECONDS = 5.0
 _MAX_SHORT_LIVES = 20
 _MEMBER_GRACE_SECONDS = 3.0
@@ -123,7 +126,7 @@ class Supervisor:
         try:
             ours, theirs = socket.socketpair()
             with theirs:
-                command = [sys.executable, "-P", "-m", "koopmesh.launch", *child.arguments]
+                command = [*COMMAND, *child.arguments]
                 descriptors = [theirs.fileno(), *child.descriptors]
                 if self._restart and (pulse := child.new_pulse()) is not None:
                     command.append(f"--health-file=/dev/fd/{pulse}")

@@ -3,7 +3,6 @@
 import json
 import math
 import subprocess
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +17,7 @@ from ...protocol.model.plant_model import PlantModel
 from ...protocol.table import Sample
 from ..wiring.synthetic_readings import SYNTHETIC
 from .in_process import Mesh
+from .supervisor import COMMAND
 
 MISSING_SHARE = 0.05
 SLOWEST_RATE = 0.5
@@ -60,18 +60,8 @@ class RateTrial(NamedTuple):
 def timed_run(model: Path, flags: Sequence[str]) -> dict[str, Any]:
     """The summary of `koopmesh run` on the model's own readings."""
     with TemporaryDirectory(prefix="koopmesh-bench-") as folder:
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "koopmesh.launch",
-            "run",
-            f"--source={SYNTHETIC}",
-            f"--out={folder}",
-        ]
-        with subprocess.Popen(
-            [*command, *flags, "--", str(model)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-        ) as run:
+        command = [*COMMAND, "run", f"--source={SYNTHETIC}", f"--out={folder}", *flags, "--", str(model)]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
             try:
                 errors = run.communicate()[1]
             finally:

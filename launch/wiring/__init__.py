@@ -1,1 +1,1 @@
-"""From a command's options to the model, the source and the outputs of a run."""
+"""Open the model, the source and the outputs that a command's options name."""

@@ -1,4 +1,4 @@
-"""A stored model, as every role of a run sees it."""
+"""Load a stored model and apply the command's options to it, in the same way for every role."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Options that several commands share. A group arrives as one value, which can be spelt as flags again."""
+"""Options that several commands share. Each group is one value, which can be turned back into flags."""
 
 import functools
 import math

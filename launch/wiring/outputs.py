@@ -1,4 +1,4 @@
-"""From --http, --serve-opcua, --publish and --record to the observers of a run."""
+"""Open the outputs that --http, --serve-opcua, --publish and --record name."""
 
 import socket
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""From the words after --source to samples. A new kind of source gets a branch in `open_source`."""
+"""Open the source of samples that --source names. A new kind of source gets a branch in `open_source`."""
 
 import atexit
 import math

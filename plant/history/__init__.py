@@ -1,7 +1,8 @@
 """Plant history, from files or a DataFrame, as a `Table`. docs/data.md gives the rules.
 
-`sources` opens any format as a `Sheet`, `extract` takes the wanted tags out of it as streams in time order,
-and `assemble` lays the streams of all files on one sampling grid.
+The data flows one way. `formats` opens any file as a `Sheet` of `cells`, with the help of `layout`.
+`tags` takes the wanted tags out of it as time series, with the help of `time`.
+`align` puts the series of all files on one sampling grid.
 """
 
 from collections.abc import Collection, Iterable, Sequence

@@ -1,4 +1,4 @@
-"""Between a connection's thread and the plant's loop: readings in, samples out, and holes explained."""
+"""Pass readings from a connection's thread to the plant's loop as samples, and log why any are missing."""
 
 import logging
 import math

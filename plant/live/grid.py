@@ -1,4 +1,4 @@
-"""Unsynchronised readings in, one sample a period out. No I/O; times are seconds since 1970.
+"""Resample unsynchronised readings to one sample a period. No I/O; times are seconds since 1970.
 
 The rule, which docs/connect.md gives for users:
 - Tick k is at k · period. It is closed `wait` later, and never changes after that.

@@ -1,4 +1,4 @@
-"""What an MQTT message says: a bare number, or JSON with a value, a time and a quality."""
+"""Parse an MQTT message, which is a bare number, or JSON with a value, a time and a quality."""
 
 import json
 from datetime import datetime

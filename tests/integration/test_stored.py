@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from koopmesh.agents.runtime import checkpoint
-from koopmesh.coordinator import hub
-from koopmesh.coordinator.recording import recorder, resume
+from koopmesh.coordinator.recording import recorder, resume, run_folder
 from support.processes import Estimates, Job, free_port, koopmesh, read_summary
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -47,7 +46,7 @@ def test_an_interrupted_run_goes_on_from_its_checkpoints_as_if_it_had_not_been(v
     assert any("omit the first 6 rows" in note for note in ours["notes"])
 
 
-@pytest.mark.parametrize("version", range(1, max(hub.STATUS_FORMAT, recorder.SUMMARY_FORMAT) + 1))
+@pytest.mark.parametrize("version", range(1, max(run_folder.STATUS_FORMAT, recorder.SUMMARY_FORMAT) + 1))
 def test_a_finished_run_is_read_and_kept_and_a_new_one_has_all_its_keys(version, data, tmp_path):
     stored = STORED / f"finished-{version}"
     out = shutil.copytree(stored, tmp_path / "run")

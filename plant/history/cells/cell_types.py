@@ -1,4 +1,4 @@
-"""What a cell looks like. This finds the layout of a file; it converts nothing."""
+"""Classify a cell as a number, a date, text and so on, to find a file's layout. Nothing is converted."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""Words such as Auto and Manual as numbers.
+"""Convert modes such as Auto and Manual to numbers.
 
 A word's number never depends on which other words a file holds, so it is the same in the history and later.
 """

@@ -1,4 +1,4 @@
-"""The one shape in which every format hands over its cells."""
+"""The `Sheet`, a table of raw cells that every file format is read into."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

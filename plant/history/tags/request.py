@@ -1,4 +1,4 @@
-"""What is asked of a file, and what it holds of that."""
+"""The tags that are requested from a file, and those that were found in it."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Dates and times of day, as text in any common spelling, to stamps."""
+"""Parse dates and times of day, in any common spelling, into time stamps."""
 
 import re
 from collections.abc import Callable, Sequence

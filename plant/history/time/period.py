@@ -1,4 +1,4 @@
-"""The period that a series of stamps keeps, and the tick that each stamp stands for.
+"""Estimate the sampling period of a series of stamps, and assign each stamp to a sample.
 
 Times are sorted, distinct and in microseconds.
 """

@@ -1,4 +1,4 @@
-"""Readings that share their stamps: the columns of a wide table, or one tag of a long one."""
+"""A time series holds readings that share their stamps: a wide table's columns, or a long table's tag."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Wall clocks that change for daylight saving."""
+"""Handle the jumps that daylight saving time causes in local time stamps."""
 
 from dataclasses import replace
 

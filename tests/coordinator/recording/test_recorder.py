@@ -3,7 +3,6 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from koopmesh.coordinator.recording.outcome import RunOutcome
 from koopmesh.coordinator.recording.recorder import Recorder
 from koopmesh.coordinator.recording.run_folder import RunFolder
 from koopmesh.coordinator.rows.merger import Row
@@ -32,13 +31,13 @@ def test_awkward_names_gaps_absence_and_divergence_are_written_plainly(tmp_path)
         recorder = Recorder(folder, model, plan, Offer((), True, 2, 0.0, 0.0, ()))
         for number, (label, results) in enumerate(rows):
             recorder.add(Row(Tick(number, number - 1, label, NOTHING, NOTHING), results))
-        summary = recorder.conclude(True, {"agents": {agent.name: {"pid": 1} for agent in plan}})
+        outcome = recorder.conclude(True, {"agents": {agent.name: {"pid": 1} for agent in plan}})
 
-    estimates = Estimates(tmp_path)
+    estimates, summary = Estimates(tmp_path), outcome.summary
     assert estimates.header == ["_time", "time", "'=x", "Flags", "time_std", "'=x_std", "Flags_std", "_flags"]
     assert estimates.values[0].tolist() == [*exact[:2], 5, *exact[2:], 6]
     assert folder.estimates.read_text().splitlines()[2:] == ['10:02,,,,,,,"absent:a, b;diverged:c"']
     assert summary == read_summary(tmp_path)
     assert (summary["samples"], summary["flags"]) == (2, {"absent:a, b": 1, "diverged:c": 1})
     with pytest.raises(RunError, match=r"DIVERGED.*c \(1\)"):
-        RunOutcome(True, tmp_path, 2, folder.estimates, summary).check()
+        outcome.check()
