@@ -29,7 +29,7 @@ _ESTIMATORS: dict[str, type[WindowEstimator]] = {
 
 
 def make_estimator(model: PlantModel, assignment: Assignment, unforced: bool = False) -> WindowEstimator:
-    settings = model.spec.estimator
+    settings = assignment.settings
     size = sum(model.subsystems[name].states.size for name in assignment.scope)
     if size * (settings.horizon + 1) > MAX_WINDOW_STATES:
         raise ModelError(

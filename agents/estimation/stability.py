@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Floats, Ints, Mask
 from ..collective import Exchange, Program, Total
 from .estimator import WindowEstimator
 from .interface import AgentEstimate
@@ -36,14 +36,14 @@ _STRIDE = 10
 
 def spectral_radius(estimator: WindowEstimator, partners: tuple[str, ...]) -> Program[float]:
     """`estimator` is unforced. `partners` holds its peers and everyone whose peer it is."""
-    if (yield Total(np.array([0.0 if estimator.schedule.detectable else 1.0])))[0]:
+    if (yield Total(np.array([0.0 if estimator.arrival_cost.detectable else 1.0])))[0]:
         return np.inf
     vector = yield from _random_error(estimator, partners)
     norm = yield from _norm(vector)
     if not 0 < norm < np.inf:
         return 0.0 if norm == 0 else np.inf
-    for look in RUNS:
-        radius, settled = yield from _arnoldi(estimator, partners, vector, norm, look)
+    for run in RUNS:
+        radius, settled = yield from _arnoldi(estimator, partners, vector, norm, run)
         if settled:
             break
     return radius
@@ -63,27 +63,27 @@ def holds_unstable_mode(estimator: WindowEstimator, partners: tuple[str, ...], r
     growing = later >= earlier * rate ** (GROWTH_SAMPLES // 4) and later > 0
     heard = yield Exchange(partners, {"size": np.array([later])})
     peak = growing and all(later >= arrays["size"][0] for arrays in heard.values())
-    peak = peak or not estimator.schedule.detectable
+    peak = peak or not estimator.arrival_cost.detectable
     heard = yield Exchange(partners, {"peak": np.array([float(peak)])})
     return peak or any(arrays["peak"][0] for arrays in heard.values())
 
 
 def _random_error(estimator: WindowEstimator, partners: tuple[str, ...]) -> Program[Floats]:
-    size = estimator.history.recent().size + estimator.schedule.rows.carried
+    size = estimator.window.recent().size + estimator.window.layout.carried
     vector = np.random.default_rng(zlib.crc32(estimator.assignment.name.encode())).standard_normal(size)
     # Random slots are no state that a run could reach. The first steps wash that, and fast modes, out.
     return (yield from _evolve(estimator, partners, vector, estimator.horizon + 16))
 
 
 def _arnoldi(
-    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, first_norm: float, look: ArnoldiRun
+    estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, first_norm: float, run: ArnoldiRun
 ) -> Program[tuple[float, bool]]:
     """The radius, and whether it is settled on which side of 1 that lies."""
-    basis, projection = np.zeros((look.basis, len(vector))), np.zeros((look.basis + 1, look.basis))
+    basis, projection = np.zeros((run.basis, len(vector))), np.zeros((run.basis + 1, run.basis))
     norm = first_norm
-    for size in range(1, look.basis + 1):
+    for size in range(1, run.basis + 1):
         basis[size - 1] = vector / norm
-        vector = yield from _evolve(estimator, partners, basis[size - 1], look.power)
+        vector = yield from _evolve(estimator, partners, basis[size - 1], run.power)
         for _ in range(2):
             overlaps = yield Total(basis[:size] @ vector)
             vector = vector - overlaps @ basis[:size]
@@ -94,7 +94,7 @@ def _arnoldi(
         hessenberg = projection[: size + 1, :size]
         exhausted = norm <= 1e-9 * np.abs(hessenberg).max()
         if exhausted or size % _STRIDE == 0:
-            radius, settled = _verdict(hessenberg, first_norm, look.power)
+            radius, settled = _verdict(hessenberg, first_norm, run.power)
             if exhausted or settled:
                 return radius, True
     return radius, False
@@ -136,12 +136,25 @@ def trade(estimator: WindowEstimator, partners: tuple[str, ...], payload: Floats
 def _evolve(
     estimator: WindowEstimator, partners: tuple[str, ...], vector: Floats, steps: int
 ) -> Program[Floats]:
-    carried, slots = estimator.schedule.rows.carried, estimator.history.recent()
+    carried, slots = estimator.window.layout.carried, estimator.window.recent()
     estimator.solution, slots[:] = vector[:carried].copy(), vector[carried:].reshape(slots.shape)
-    slots[:, 0] = slots[:, estimator.slot.index("doubt", estimator.dynamics)] = 0
+    slots[:, 0] = slots[:, estimator.slot.index("uncertainty", estimator.dynamics)] = 0
+    sources, filled = _payload_sources(estimator)
     for _ in range(steps):
-        yield from trade(estimator, partners, estimator.begin_unforced())
-    return np.concatenate([estimator.solution[:carried], estimator.history.recent().ravel()])
+        estimator.payload, estimator.round = estimator.solution.take(sources) * filled, 0
+        yield from trade(estimator, partners, estimator.payload)
+    return np.concatenate([estimator.solution[:carried], estimator.window.recent().ravel()])
+
+
+def _payload_sources(estimator: WindowEstimator) -> tuple[Ints, Mask]:
+    """Where in the solution each number of an unforced payload is, and which are not simply zero."""
+    slot, places = np.full(estimator.slot.size, -1), np.arange(estimator.window.layout.carried)
+    for i, name in enumerate(estimator.assignment.subsystems):
+        sections, ahead = estimator.slot.sections[name], places[estimator.window.layout.ahead[i]]
+        slot[sections["prior"]] = ahead[: len(estimator.dynamics[name].offset)]
+        slot[sections["estimate"]] = places[estimator.published(i)]
+    payload = slot[1 : estimator.slot.payloads[name].stop]
+    return np.maximum(payload, 0), payload >= 0
 
 
 def _norm(vector: Floats) -> Program[float]:

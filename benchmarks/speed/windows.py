@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopmesh.agents.estimation.mhe.layout import MARGIN
 from koopmesh.agents.estimation.mhe.system import System
-from koopmesh.agents.estimation.mhe.unknowns import MARGIN
 from koopmesh.launch.runners.in_process import Mesh
 from koopmesh.protocol.table import Sample
 
@@ -66,8 +66,8 @@ def capture(model, online: np.ndarray, rows: range) -> list[list[WindowProblem]]
 
 
 def _window(estimator, constrained: bool) -> WindowProblem:
-    system, slots, name = estimator.system, estimator.history.recent(), estimator.assignment.name
-    if not estimator.schedule.prepared.present.all() or estimator.schedule.steps < estimator.horizon:
+    system, slots, name = estimator.system, estimator.window.recent(), estimator.assignment.name
+    if not estimator.arrival_cost.solver.present.all() or estimator.window.steps < estimator.horizon:
         raise ValueError(f"the window of {name} is short, or lacks a reading")
 
     def section(key, names=system.states):
@@ -77,10 +77,10 @@ def _window(estimator, constrained: bool) -> WindowProblem:
     count = len(estimator.assignment.states)
     return WindowProblem(
         system,
-        estimator.schedule.prepared.gain.arrival_covariance,
+        estimator.arrival_cost.solver.gain.arrival_covariance,
         *_bounds(estimator.model, system),
         prior=section("prior")[0],
-        pushes=section("drive")[1:] @ system.input_gain.T + outside + system.offset,
+        pushes=section("inputs")[1:] @ system.input_gain.T + outside + system.offset,
         readings=section("readings") - system.output_offset,
         own=slice(system.states[name].start, system.states[name].start + count),
         answer=estimator.solution[estimator.published(0)][:count].copy(),

@@ -1,8 +1,8 @@
 """Which agents a run has, what each is sent, and whom each listens to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-from ..spec.plant_spec import PlantSpec
+from ..spec.plant_spec import EstimatorSpec, PlantSpec
 from .plant_model import PlantModel
 
 DEFAULT_ITERATIONS = 20
@@ -24,6 +24,7 @@ class Assignment:
     """Exchanges of payloads a sample."""
     scope: tuple[str, ...] = ()
     """The subsystems whose models enter its window problem."""
+    settings: EstimatorSpec = field(default_factory=EstimatorSpec)
 
 
 def plan_agents(model: PlantModel) -> tuple[Assignment, ...]:
@@ -32,14 +33,13 @@ def plan_agents(model: PlantModel) -> tuple[Assignment, ...]:
     if spec.estimator.method == "centralized":
         names = tuple(spec.subsystems)
         columns = tuple(column for s in spec.subsystems.values() for column in s.online)
-        return (Assignment("centralized", names, columns, spec.states, (), 1, names),)
+        return (Assignment("centralized", names, columns, spec.states, (), 1, names, spec.estimator),)
     overlap = model.overlap if spec.estimator.overlap is None else spec.estimator.overlap
-    return tuple(assign(spec, name, overlap) for name in spec.subsystems)
+    return tuple(assign(spec, name, replace(spec.estimator, overlap=overlap)) for name in spec.subsystems)
 
 
-def assign(spec: PlantSpec, name: str, overlap: int) -> Assignment:
+def assign(spec: PlantSpec, name: str, settings: EstimatorSpec) -> Assignment:
     """One subsystem's agent under a distributed method."""
-    settings = spec.estimator
     if settings.method == "partitioned":
         # It needs the sensors that its states reach within the window, and every prior that those depend on.
         scope = spec.upstream(spec.downstream([name], settings.horizon), settings.horizon)
@@ -49,11 +49,11 @@ def assign(spec: PlantSpec, name: str, overlap: int) -> Assignment:
         scope = spec.downstream(spec.upstream([name], settings.horizon + 1), settings.horizon)
         heard, rounds = scope, 1 + (settings.iterations or DEFAULT_ITERATIONS)
     else:
-        scope = spec.region(name, overlap)
+        scope = spec.region(name, settings.overlap or 0)
         heard, rounds = spec.upstream(scope, 1), 1
     peers = spec.ordered({*heard, *readout_sources(spec, name)} - {name})
     subsystem = spec.subsystems[name]
-    return Assignment(name, (name,), subsystem.online, subsystem.states, peers, rounds, scope)
+    return Assignment(name, (name,), subsystem.online, subsystem.states, peers, rounds, scope, settings)
 
 
 def readout_sources(spec: PlantSpec, name: str) -> tuple[str, ...]:

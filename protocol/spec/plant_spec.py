@@ -158,6 +158,10 @@ class PlantSpec:
         """A subsystem and those within `hops` couplings of it, in either direction."""
         return self._reach([name], hops, lambda n: (*self.subsystems[n].neighbors, *self._driven[n]))
 
+    def others(self, name: str, hops: int) -> tuple[str, ...]:
+        """A subsystem's region without itself."""
+        return tuple(other for other in self.region(name, hops) if other != name)
+
     def upstream(self, names: Iterable[str], hops: int) -> tuple[str, ...]:
         """Subsystems, and those whose states reach them within `hops` samples."""
         return self._reach(names, hops, lambda n: self.subsystems[n].neighbors)

@@ -1,4 +1,4 @@
-"""Recursions for the arrival covariance."""
+"""The Riccati recursions of the arrival covariance P (n, n): the Kalman filter's, and the paper's for P_i."""
 
 from typing import NamedTuple
 

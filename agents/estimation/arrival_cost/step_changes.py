@@ -1,16 +1,14 @@
 """Following a true step change. No disturbance in the history was like it, so the steady gain would lag."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from ....protocol.arrays import Floats
 from ..measurements.sensors import CONFIRMATIONS
 from ..mhe.system import System
-from .arrival_cost import ArrivalCost
+from .covariance import ArrivalCost
 
 
-class StepFollower:
+class StepChanges:
     """Opens the arrival covariance by a confirmed step's size, once the window begins where the step did."""
 
     def __init__(self, system: System) -> None:
@@ -18,13 +16,14 @@ class StepFollower:
         self.due = 0
         """Samples until then, counting this one; 0 while there is no step."""
 
-    def note(self, name: str, sizes: Mapping[int, float], transitions: int) -> None:
+    def note(self, name: str, sizes: dict[int, float], transitions: int) -> None:
         """A subsystem's sensors confirmed steps in the newest sample of a window of that many transitions."""
         for sensor, size in sizes.items():
             self._sizes[self._system.sensors[name].start + sensor] = size
+        sizes.clear()
         self.due = self.due or 1 + max(transitions - CONFIRMATIONS, 0)
 
-    def count_down(self, schedule: ArrivalCost) -> None:
+    def count_down(self, arrival_cost: ArrivalCost) -> None:
         self.due -= 1
         if not self.due:
             # The other states are taken to move as they did with that sensor over the history.
@@ -32,7 +31,7 @@ class StepFollower:
             along = system.initial_covariance @ system.output.T
             sensed = np.einsum("ij,ji->i", system.output, along) + system.sensor_noise.diagonal()
             moves = along * self._sizes / sensed
-            schedule.widen(moves @ moves.T)
+            arrival_cost.widen(moves @ moves.T)
             self._sizes[:] = 0
 
     def memory(self) -> Floats:

@@ -12,27 +12,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....protocol.arrays import Floats
-from ....protocol.model.plant_model import Dynamics
 from ..interface import AgentEstimate
-from ..mhe.cost import Window
+from ..mhe.trajectory import Trajectory
 from .block_diagonal import PartitionEstimator
 
 
 class PartitionedEstimator(PartitionEstimator):
-    def set_up(self, parts: dict[str, Dynamics]) -> None:
-        name = self.assignment.name
-        self.partition(parts, [name], self.model.spec.downstream([name], self.horizon))
+    def set_up(self) -> None:
+        name, parts = self.assignment.name, self.dynamics
+        self.partition([name], self.model.spec.downstream([name], self.horizon))
         self._own, self._size = parts[name], len(parts[name].offset)
         self._sections = self.slot.sections[name]
         self._transition = np.hstack(list(self._own.transition.values()))
         self._starts = self.slot.index("estimate", self._own.transition)
 
-    def extra_rows(self, window: Window) -> Floats:
+    def extra_rows(self, trajectory: Trajectory) -> Floats:
         own = self.system.states[self.assignment.name]
-        return np.vstack([window.states[0][own], window.disturbance(0)[own]])
+        return np.vstack([trajectory.states[0][own], trajectory.disturbance(0)[own]])
 
     def published(self, index: int) -> slice:
-        first = self.schedule.rows.extra.start
+        first = self.window.layout.extra.start
         return slice(first, first + self._size)
 
     def payload_size(self, peer: str, round_: int) -> int:
@@ -41,20 +40,20 @@ class PartitionedEstimator(PartitionEstimator):
     def advance(self, payloads: Sequence[Floats | None]) -> Floats | AgentEstimate:
         self.round += 1
         if self.round == 1:
-            return self._prior(self.take_in(payloads))
-        first = self.history.slot(self.schedule.steps)
+            return self._prior(self.extend_window(payloads))
+        first = self.window.slot(self.window.steps)
         for name, prior in self.hear(payloads).items():
             first[self.slot.sections[name]["prior"]] = prior
-        return self.solve()
+        return self.estimate()
 
     def _prior(self, newest: Floats) -> Floats:
         """Until the window slides, the prior stays the initial guess."""
-        first = self.history.slot(self.schedule.steps)
-        if self.schedule.slid:
+        first = self.window.slot(self.window.steps)
+        if self.window.slid:
             first[self._sections["prior"]] = (
                 self._transition @ newest[self._starts]
-                + self._own.input_gain @ first[self._sections["drive"]]
+                + self._own.input_gain @ first[self._sections["inputs"]]
                 + self._own.offset * first[0]
-                + self.solution[self.schedule.rows.extra][self._size :]
+                + self.solution[self.window.layout.extra][self._size :]
             )
         return first[self._sections["prior"]].copy()

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ....protocol.arrays import Floats, Mask
-from ....protocol.model.plant_model import Dynamics
 from ..arrival_cost.riccati import Riccati
 from ..estimator import WindowEstimator
 from ..mhe.system import assemble, uncorrelated
@@ -15,9 +14,9 @@ from ..mhe.system import assemble, uncorrelated
 class PartitionEstimator(WindowEstimator):
     """Only some subsystems' priors and disturbances are unknowns; the others' are taken as exact."""
 
-    def partition(self, parts: dict[str, Dynamics], unknown: Sequence[str], sensed: Sequence[str]) -> None:
+    def partition(self, unknown: Sequence[str], sensed: Sequence[str]) -> None:
         scope = self.assignment.scope
-        system = assemble({name: uncorrelated(name, parts[name]) for name in scope}, scope)
+        system = assemble({name: uncorrelated(name, self.dynamics[name]) for name in scope}, scope)
         free = np.zeros(len(system.offset))
         for name in unknown:
             free[system.states[name]] = 1
@@ -53,5 +52,5 @@ class PartitionEstimator(WindowEstimator):
             if pair[0] in self.system.states
         ]
         if late := [name for name, payload in pairs if payload is None]:
-            self.note_late(late)
+            self.late.note(late, self.flags)
         return {name: payload for name, payload in pairs if payload is not None}

@@ -19,12 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ....protocol.arrays import Floats
-from ....protocol.model.plant_model import Dynamics
 from ..interface import AgentEstimate
-from ..mhe.cost import Window
+from ..mhe.layout import bounded_rows, stack
 from ..mhe.solver import WindowSolver
 from ..mhe.system import spans
-from ..mhe.unknowns import bounded_rows, stack
+from ..mhe.trajectory import Trajectory
 from .block_diagonal import PartitionEstimator
 
 
@@ -37,9 +36,9 @@ class Priced(NamedTuple):
 
 
 class IterativeEstimator(PartitionEstimator):
-    def set_up(self, parts: dict[str, Dynamics]) -> None:
+    def set_up(self) -> None:
         spec, name, horizon = self.model.spec, self.assignment.name, self.horizon
-        self.partition(parts, spec.upstream([name], horizon + 1), [name])
+        self.partition(spec.upstream([name], horizon + 1), [name])
         self._reach = max(
             len(spec.downstream([source], horizon)) for source in spec.upstream([name], horizon)
         )
@@ -62,57 +61,57 @@ class IterativeEstimator(PartitionEstimator):
     def advance(self, payloads: Sequence[Floats | None]) -> Floats | AgentEstimate:
         own, multipliers = self._places[self.assignment.name], self._multipliers
         if self.round == 0:
-            self.take_in(payloads)
-            self._free = self.schedule.rows.problem.free.dot(self.prepare()[1])
+            self.extend_window(payloads)
+            self._free = self.arrival_cost.update_solver().layout.problem.free.dot(self.window.data())
             multipliers[:] = 0
             self._last = multipliers[own].copy()
         else:
             for name, heard in self.hear(payloads).items():
                 multipliers[self._places[name]] = heard
-        assert self.schedule.prepared
-        prepared, self.round = self.schedule.prepared, self.round + 1
+        assert self.arrival_cost.solver
+        solver, self.round = self.arrival_cost.solver, self.round + 1
         if self.round == self.assignment.rounds:
             # Undamped, so that its own bounds hold exactly however few the rounds were.
             multipliers[own] = 0
-            return self.conclude(prepared, prepared.gain.solve(self._pulled(prepared)))
+            return self.conclude(solver, solver.gain.solve(self._pulled(solver)))
         multipliers[own] *= 1 - self._reach
-        best = self._best_multipliers(prepared, self._pulled(prepared)) / self._reach
+        best = self._best_multipliers(solver, self._pulled(solver)) / self._reach
         momentum = 0 if self.round == self.assignment.rounds - 1 else (self.round - 1) / (self.round + 2)
         published = best + momentum * (best - self._last)
         multipliers[own], self._last = published, best
         return published
 
-    def _pulled(self, prepared: WindowSolver) -> Floats:
+    def _pulled(self, solver: WindowSolver) -> Floats:
         """The free response, moved by the multipliers."""
-        problem = self.schedule.rows.problem
-        if prepared.coupling is None:
-            priced = self._priced(self.schedule.steps)
+        problem = self.window.layout.problem
+        if solver.coupling is None:
+            priced = self._priced(self.window.steps)
             start = np.vstack([problem.wanted_start, -problem.sensed_start])
-            prepared.coupling = start @ prepared.gain.arrival_covariance @ priced.start.T + priced.noise
-            prepared.spend(prepared.coupling.nbytes)
-        pulled: Floats = self._free + prepared.coupling.dot(self._multipliers)
+            solver.coupling = start @ solver.gain.arrival_covariance @ priced.start.T + priced.noise
+            solver.spend(solver.coupling.nbytes)
+        pulled: Floats = self._free + solver.coupling.dot(self._multipliers)
         return pulled
 
-    def _best_multipliers(self, prepared: WindowSolver, free: Floats) -> Floats:
-        rows, gain, sensors = self.schedule.rows, prepared.gain, self.system.sensors[self.assignment.name]
+    def _best_multipliers(self, solver: WindowSolver, free: Floats) -> Floats:
+        rows, gain, sensors = self.window.layout, solver.gain, self.system.sensors[self.assignment.name]
         of_sensors, solution = gain.precision.dot(free[rows.problem.size :]), gain.solve(free)
         count = rows.limited.stop - rows.limited.start
         of_bounds = np.zeros(count)
         # A readout is applied after the last round, so until then only the window's bounds count.
-        if rows.violated(solution, count) and (found := prepared.bound(solution, count)) is not None:
+        if rows.violated(solution, count) and (found := solver.bound(solution, count)) is not None:
             of_bounds = found[:count]
             of_sensors -= of_bounds.dot(gain.matrix[rows.limited])
         best = np.zeros(len(self._last))
-        newest_first = of_sensors.reshape(self.schedule.steps + 1, -1)[::-1, sensors].ravel()
+        newest_first = of_sensors.reshape(self.window.steps + 1, -1)[::-1, sensors].ravel()
         first_bound = (sensors.stop - sensors.start) * (self.horizon + 1)
         best[: len(newest_first)], best[first_bound : first_bound + count] = newest_first, of_bounds
         return best
 
     def _price(self, steps: int) -> Priced:
-        window, system = Window(self.system, self.slot, steps), self.system
-        priced = np.zeros((len(self._multipliers), window.width))
+        trajectory, system = Trajectory(self.system, self.slot, steps), self.system
+        priced = np.zeros((len(self._multipliers), trajectory.width))
         sensed = np.zeros((len(priced), steps + 1, len(system.output)))
-        outputs = [window.outputs(t) for t in range(steps + 1)]
+        outputs = [trajectory.outputs(t) for t in range(steps + 1)]
         for name, place in self._places.items():
             sensors = system.sensors[name]
             count = sensors.stop - sensors.start
@@ -124,12 +123,12 @@ class IterativeEstimator(PartitionEstimator):
                 )
             if not self.unforced:
                 bounded, first = (
-                    bounded_rows(self.model, window, name)[0],
+                    bounded_rows(self.model, trajectory, name)[0],
                     place.start + count * (self.horizon + 1),
                 )
                 priced[first : first + len(bounded)] = bounded
-        own = stack(self.request.groups(window))
-        noise = window.noise_covariance(np.vstack([own, window.residuals]), priced)
-        sensor_noise = self.schedule.rows.problem.sensor_noise
+        own = stack(self.wanted.groups(trajectory))
+        noise = trajectory.noise_covariance(np.vstack([own, trajectory.residuals]), priced)
+        sensor_noise = self.window.layout.problem.sensor_noise
         noise[len(own) :] -= sensor_noise @ sensed.reshape(len(priced), len(sensor_noise)).T
-        return Priced(window.start(priced), noise)
+        return Priced(trajectory.start(priced), noise)

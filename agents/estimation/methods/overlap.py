@@ -10,22 +10,22 @@ from functools import lru_cache
 import numpy as np
 
 from ....protocol.arrays import Floats, Mask
-from ....protocol.model.plant_model import Dynamics
-from ..arrival_cost.outage import unseen_moves
+from ..arrival_cost.outages import unseen_moves
 from ..arrival_cost.riccati import Riccati
 from ..estimator import WindowEstimator
 from ..interface import AgentEstimate
-from ..mhe.cost import Gain, Problem, Window
+from ..mhe.cost import Gain, Problem
 from ..mhe.system import assemble
+from ..mhe.trajectory import Trajectory
 
 LONG_LATE, LONG_HELD = 3, 20
 """After a late peer or a blank input of this many samples, the priors are trusted less."""
 
 
 class OverlapEstimator(WindowEstimator):
-    def set_up(self, parts: dict[str, Dynamics]) -> None:
+    def set_up(self) -> None:
         region = self.assignment.scope
-        self.system = assemble(parts, region, self.model.spec.boundary(region))
+        self.system = assemble(self.dynamics, region, self.model.spec.boundary(region))
         self.bounded, self.sensed = region, np.ones(len(self.system.output), dtype=np.bool_)
         self._riccati = Riccati.of_region(self.system)
         self._outside = self.slot.index("estimate", self.system.outside)
@@ -39,34 +39,34 @@ class OverlapEstimator(WindowEstimator):
         return self._riccati.step(covariance, present[0], steps)
 
     def advance(self, payloads: Sequence[Floats | None]) -> AgentEstimate:
-        late_for, held_for = self.late_for, self.held_for
-        slot = self.take_in(payloads)
+        late_for, held_for = self.late.samples, self.late.held_for
+        slot = self.extend_window(payloads)
         if (
             held_for
-            and not self.held_for
-            and self.schedule.steps
+            and not self.late.held_for
+            and self.window.steps
             and (late_for >= LONG_LATE or held_for >= LONG_HELD)
         ):
-            self.schedule.widen(
+            self.arrival_cost.widen(
                 unseen_moves(self.system, self.model.subsystems, self.system.states, held_for)
             )
-        if self._alone and self.schedule.steps:
+        if self._alone and self.window.steps:
             # With no overlap the prediction was made before the neighbours' estimates were in.
-            news = slot[self._outside] - self.history.slot(1)[self._outside]
+            news = slot[self._outside] - self.window.slot(1)[self._outside]
             slot[self.slot.sections[self.assignment.name]["prior"]] += self.system.coupling @ news
-        return self.solve()
+        return self.estimate()
 
-    def guess_late(self, slot: Floats, late: list[str]) -> None:
+    def predict_late(self, slot: Floats) -> None:
         """Predict a late member from this agent's own view of the region, which its sensors keep in check."""
-        system, last = self.system, self.schedule.prepared
-        if last is None or not (members := [name for name in late if name in system.states]):
+        system, last = self.system, self.arrival_cost.solver
+        if last is None or not (members := [name for name in self.late.names if name in system.states]):
             return
-        problem = self._whole_region(self.schedule.steps)
+        problem = self._whole_region(self.window.steps)
         gain = Gain(problem, last.gain.arrival_covariance, last.present.ravel())
-        view = gain.solve(problem.free @ self.history.since(self.schedule.steps + 1).take(problem.gather))
-        drive = slot[self.slot.index("drive", system.states)]
+        view = gain.solve(problem.free @ self.window.since(self.window.steps + 1).take(problem.gather))
+        inputs = slot[self.slot.index("inputs", system.states)]
         prior = system.transition @ view + system.coupling @ slot[self._outside]
-        prior += system.input_gain @ drive + system.offset
+        prior += system.input_gain @ inputs + system.offset
         readings = system.output @ prior + system.output_offset
         for name in members:
             sections, states = self.slot.sections[name], system.states[name]
@@ -74,5 +74,5 @@ class OverlapEstimator(WindowEstimator):
             slot[sections["readings"]] = readings[system.sensors[name]]
 
     def _whole_region_problem(self, steps: int) -> Problem:
-        window = Window(self.system, self.slot, steps)
-        return Problem(window, window.states[-1], np.zeros(0, dtype=np.int64), slice(0))
+        trajectory = Trajectory(self.system, self.slot, steps)
+        return Problem(trajectory, trajectory.states[-1], np.zeros(0, dtype=np.int64), slice(0))

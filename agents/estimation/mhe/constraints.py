@@ -1,4 +1,4 @@
-"""The constrained solve.
+"""The bounds on the states and disturbances: lb ≤ Z ≤ ub in the paper's MHE problem.
 
 Given the unconstrained solution m of the bounded coordinates and their posterior covariance Σ, the
 constrained window problem is

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....protocol.arrays import Floats
-from .unknowns import SolutionLayout
+from .layout import SolutionLayout
 
 WORTH_SKIPPING = 20_000
 """Fewer coefficients than this take less time to multiply than the test that would spare them."""
@@ -16,9 +16,9 @@ class FusedGain:
     than the least distance to a bound at d₀, none can be violated, and those rows keep their old values.
     """
 
-    def __init__(self, matrix: Floats, rows: SolutionLayout) -> None:
-        self._matrix, self._rows = matrix, rows
-        self._carried, self._limited, self._reported = np.split(matrix, [rows.carried, rows.limited.stop])
+    def __init__(self, matrix: Floats, layout: SolutionLayout) -> None:
+        self._matrix, self._layout = matrix, layout
+        self._carried, self._limited, self._reported = np.split(matrix, [layout.carried, layout.limited.stop])
         self._reach = np.abs(self._limited).max(axis=0) if self._limited.size > WORTH_SKIPPING else None
         self._anchor, self._anchored = np.zeros(matrix.shape[1]), np.zeros(len(self._limited))
         self._room = 0.0
@@ -34,9 +34,9 @@ class FusedGain:
             return np.concatenate((self._carried.dot(data), self._anchored, self._reported.dot(data)))
         solution: Floats = self._matrix.dot(data)
         if self._reach is not None:
-            rows, count = self._rows, len(self._limited)
-            self._spared, self._anchor, self._anchored = None, data, solution[rows.limited].copy()
-            room = np.minimum(self._anchored - rows.lower[:count], rows.upper[:count] - self._anchored)
+            layout, count = self._layout, len(self._limited)
+            self._spared, self._anchor, self._anchored = None, data, solution[layout.limited].copy()
+            room = np.minimum(self._anchored - layout.lower[:count], layout.upper[:count] - self._anchored)
             # The cap keeps a row that is bounded on one side from running away unseen on the other.
             self._room = 0.999 * float(room.min(initial=10.0))
         return solution
@@ -44,4 +44,4 @@ class FusedGain:
     def complete(self, solution: Floats) -> None:
         """Work out the rows that the last `solve` spared."""
         if self._spared is not None:
-            solution[self._rows.limited] = self._limited.dot(self._spared)
+            solution[self._layout.limited] = self._limited.dot(self._spared)

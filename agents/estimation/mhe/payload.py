@@ -14,11 +14,11 @@ class Slot:
 
     A payload for sample k holds, in scaled units and in this order:
 
-        readings   y(k), with the owner's prediction in place of a missing or rejected reading
-        doubt      0 for a real reading, else the standard deviation of that prediction
-        drive      the lifted inputs ũ(k), ũ(k-1), …
-        prior      z̄(k), predicted from the samples up to k-1
-        estimate   ẑ(k-1)
+        readings     y(k), with the owner's prediction in place of a missing or rejected reading
+        uncertainty  0 for a real reading, else the standard deviation of that prediction
+        inputs       e(k), the lifted inputs ũ(k), ũ(k-1), …
+        prior        z̄(k), predicted from the samples up to k-1
+        estimate     ẑ(k-1)
     """
 
     def __init__(self, parts: Mapping[str, Dynamics]) -> None:
@@ -27,10 +27,13 @@ class Slot:
         self.size = 1
         for name, part in parts.items():
             sensors, lifted = part.output.shape
-            sizes = {"readings": sensors, "doubt": sensors, "drive": part.input_gain.shape[1]}
+            sizes = {"readings": sensors, "uncertainty": sensors, "inputs": part.input_gain.shape[1]}
             self.sections[name] = spans({**sizes, "prior": lifted, "estimate": lifted}, self.size)
             self.payloads[name] = slice(self.size, self.sections[name]["estimate"].stop)
             self.size = self.payloads[name].stop
+
+    def payload_size(self, name: str) -> int:
+        return int(self.payloads[name].stop - self.payloads[name].start)
 
     def index(self, section: str, names: Iterable[str], samples: Iterable[int] = (0,)) -> Ints:
         """Positions of one section of several subsystems, in slots laid end to end; sample by sample."""

@@ -7,13 +7,14 @@ import numpy as np
 from ....protocol.arrays import Floats
 from ....protocol.model.plant_model import SubsystemModel
 from ....protocol.spec.plant_spec import PlantSpec
+from ..measurements.screening import Measurements
 from ..mhe.payload import Slot
-from ..mhe.solver import Uncertainty, WindowSolver
+from ..mhe.solver import Bands, WindowSolver
 from ..mhe.system import spans
 from .readout import RunningReadout
 
 
-class Reporter:
+class Output:
     def __init__(self, spec: PlantSpec, parts: Sequence[SubsystemModel], slot: Slot, steady: Floats) -> None:
         """`steady` is the steady variance of the own states, then of their sensors' predictions."""
         places = spans({part.name: len(part.states.low) for part in parts})
@@ -22,7 +23,7 @@ class Reporter:
         self._sensors = list(
             spans({part.name: len(part.sensors.low) for part in parts}, len(self._low)).values()
         )
-        self._steady, self._usual = steady, steady[: len(self._low)].copy()
+        self.steady, self._usual = steady, steady[: len(self._low)].copy()
         self._inflation, self._share, self._history = (np.ones(len(self._low)) for _ in range(3))
         self.readouts: list[tuple[RunningReadout, slice]] = []
         for part, place in zip(parts, places.values(), strict=True):
@@ -35,48 +36,58 @@ class Reporter:
                 self.readouts.append((RunningReadout(spec, part.name, part.readout, slot), place))
         self.usual = np.concatenate([self._usual, steady[len(self._low) :]])
         """The variance of the reported states, then of the sensors' predictions, when all is well."""
-        self._doubt: Floats | None = None
+        self._readout_variance: Floats | None = None
 
-    def uncertainty(self, prepared: WindowSolver) -> Uncertainty:
+    def bands(self, solver: WindowSolver) -> Bands:
         """The held-out error variance, plus what the present covariance has over the steady one."""
-        excess = np.maximum(prepared.gain.variance() - self._steady, 0)
+        excess = np.maximum(solver.gain.variance() - self.steady, 0)
         of_states = excess[: len(self._low)]
         unforeseen = self._saturate(np.maximum(self._inflation - 1, 0) * of_states)
         variance = self._usual + self._share**2 * (of_states + unforeseen)
         of_sensors = [excess[sensors].tolist() for sensors in self._sensors]
-        prepared.uncertainty = Uncertainty(variance, np.sqrt(variance) * self._span, of_sensors)
-        return prepared.uncertainty
+        solver.bands = Bands(variance, np.sqrt(variance) * self._span, of_sensors)
+        return solver.bands
 
-    def read_out(self, reported: Floats, slot: Floats, restart: bool) -> None:
+    def add_readout(self, reported: Floats, slot: Floats, restart: bool) -> None:
         """Add the regressions' share to the reported states."""
-        self._doubt = None
+        self._readout_variance = None
         for readout, place in self.readouts:
-            share, doubt = readout.step(slot, restart)
+            share, variance = readout.step(slot, restart)
             reported[place] += share
-            if doubt is not None:
-                self._doubt = np.zeros(len(reported)) if self._doubt is None else self._doubt
-                self._doubt[place] = doubt
+            if variance is not None:
+                self._readout_variance = (
+                    np.zeros(len(reported)) if self._readout_variance is None else self._readout_variance
+                )
+                self._readout_variance[place] = variance
 
-    def degraded(self, uncertainty: Uncertainty, late_for: int, added: Floats) -> Uncertainty:
+    def degraded(self, bands: Bands, late_for: int, added: Floats, own: Sequence[Measurements]) -> Bands:
         """The covariance knows nothing of a stale prior or boundary, so a rule widens it: up to twofold."""
-        variance = uncertainty.variance * (1 + min(late_for, 30) / 10) + self._saturate(added)
-        return uncertainty._replace(variance=variance, std=np.sqrt(variance) * self._span)
+        variance, most = (
+            bands.variance * (1 + min(late_for, 30) / 10) + self._saturate(added),
+            float(added.max()),
+        )
+        # What is held explains an innovation as well as a faulty sensor does.
+        of_sensors = [
+            [extra + most + 10 * sensor.variance for extra, sensor in zip(extras, each.sensors, strict=True)]
+            for extras, each in zip(bands.of_sensors, own, strict=True)
+        ]
+        return Bands(variance, np.sqrt(variance) * self._span, of_sensors)
 
-    def widened(self, uncertainty: Uncertainty, added: Floats) -> Uncertainty:
+    def widened(self, bands: Bands, added: Floats) -> Bands:
         """`added` is for the states, then for the sensors' predictions."""
         # It is a bias and not noise, so the band grows by all of it.
-        variance = np.square(np.sqrt(uncertainty.variance) + np.sqrt(added[: len(self._low)]))
+        variance = np.square(np.sqrt(bands.variance) + np.sqrt(added[: len(self._low)]))
         of_sensors = [
             (added[place] + extra).tolist()
-            for place, extra in zip(self._sensors, uncertainty.of_sensors, strict=True)
+            for place, extra in zip(self._sensors, bands.of_sensors, strict=True)
         ]
-        return Uncertainty(variance, np.sqrt(variance) * self._span, of_sensors)
+        return Bands(variance, np.sqrt(variance) * self._span, of_sensors)
 
-    def values(self, reported: Floats, uncertainty: Uncertainty) -> Floats:
+    def in_units(self, reported: Floats, bands: Bands) -> Floats:
         """The states, then their standard deviations."""
-        variance, std, _ = uncertainty
-        if self._doubt is not None:
-            std = np.sqrt(variance + self._saturate(self._doubt)) * self._span
+        variance, std, _ = bands
+        if self._readout_variance is not None:
+            std = np.sqrt(variance + self._saturate(self._readout_variance)) * self._span
         return np.concatenate((reported * self._span + self._low, std))
 
     def _saturate(self, variance: Floats) -> Floats:

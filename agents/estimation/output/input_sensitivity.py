@@ -20,10 +20,12 @@ from ....protocol.model.plan import Assignment
 from ....protocol.model.plant_model import PlantModel
 from ...lifting import apply_lift
 from ..measurements.inputs import InputScreen
+from ..measurements.screening import Measurements
+from ..mhe.layout import SolutionLayout
 from ..mhe.payload import Slot
 from ..mhe.solver import WindowSolver
-from ..mhe.unknowns import SolutionLayout
-from .bands import Reporter
+from ..mhe.window import Window
+from .bands import Output
 from .filter_bank import Bank
 
 CHANNELS = 8
@@ -37,11 +39,11 @@ UNKNOWN_EFFECT = 0.5
 """The standard deviation, in training ranges, of a state that an input moves in an unknown way."""
 
 
-class Sensitivity:
-    def __init__(self, model: PlantModel, assignment: Assignment, slot: Slot, reporter: Reporter) -> None:
-        spec, self._slot, self._reporter = model.spec, slot, reporter
+class InputSensitivity:
+    def __init__(self, model: PlantModel, assignment: Assignment, slot: Slot, output: Output) -> None:
+        spec, self._slot, self._output = model.spec, slot, output
         self._parts = [model.subsystems[name] for name in assignment.subsystems]
-        self._peers, self._samples = assignment.peers, spec.estimator.horizon + 1
+        self._peers, self._samples = assignment.peers, assignment.settings.horizon + 1
         self.channels = max(min(len(spec.inputs), CHANNELS), 1)
         self._channel_of = [
             np.eye(self.channels)[:, [spec.input_rank[c] % CHANNELS for c in spec.subsystems[p.name].inputs]]
@@ -60,31 +62,34 @@ class Sensitivity:
         """Samples since an input was in doubt, counting one for each hop that the news took."""
         self._worth_sending = self._lasting = False
 
-    def start(self, carried: int) -> None:
+    def start(self, layout: SolutionLayout) -> None:
         self.active = True
         self._slots = np.zeros((self.channels, self._samples, self._slot.size))
-        self._solution = np.zeros((self.channels, carried))
-        self._variance = np.zeros(len(self._reporter.usual))
+        self._solution = np.zeros((self.channels, layout.carried))
+        self._variance = np.zeros(len(self._output.usual))
         self._input_errors = [np.zeros((p.dynamics.delays + 1, len(p.inputs.low))) for p in self._parts]
-        self._banks = [readout.new_bank(self.channels) for readout, _ in self._reporter.readouts]
+        self._banks = [readout.new_bank(self.channels) for readout, _ in self._output.readouts]
 
     def size(self, payload: int) -> int:
         """Of what is appended to a payload of that size."""
         return 1 + self.channels * payload
 
-    def begin(
-        self, screens: Sequence[Sequence[InputScreen]], payload: Floats, last: SolutionLayout | None
+    def append_to(
+        self, payload: Floats, own: Sequence[Measurements], last: SolutionLayout, start: bool
     ) -> Floats:
-        """The own payload for a new sample, with its errors if there are any. `last` is None at a start."""
+        """The own payload of a new sample, with its errors if there are any."""
+        if not self.active:
+            self.start(last)
+        screens = [measurements.inputs for measurements in own]
         self._slots[:, :-1] = self._slots[:, 1:].copy()
         newest, size = self._slots[:, -1], len(payload)
         newest[:, : 1 + size] = 0
         doubtful = False
         for i, part in enumerate(self._parts):
             sections, lifted = self._slot.sections[part.name], part.states.size
-            drive = payload[sections["drive"].start - 1 : sections["drive"].stop - 1]
-            error = newest[:, sections["drive"]] = self._drive_error(i, screens[i], drive, last is None)
-            if last is not None:
+            inputs = payload[sections["inputs"].start - 1 : sections["inputs"].stop - 1]
+            error = newest[:, sections["inputs"]] = self._lifted_error(i, screens[i], inputs, start)
+            if not start:
                 newest[:, sections["estimate"]] = self._solution[:, last.estimate[i]]
                 ahead = self._solution[:, last.ahead[i]][:, :lifted]
                 newest[:, sections["prior"]] = ahead + error @ part.dynamics.input_gain.T
@@ -96,6 +101,12 @@ class Sensitivity:
         if not (doubtful or self._worth_sending):
             return payload
         return np.concatenate((payload, [self._sent_age], newest[:, 1 : 1 + size].ravel()))
+
+    def notice(self, payloads: Sequence[Floats | None], layout: SolutionLayout) -> None:
+        """Become active if a peer has appended errors."""
+        for name, payload in zip(self._peers, payloads, strict=True):
+            if not self.active and payload is not None and len(payload) > self._slot.payload_size(name):
+                self.start(layout)
 
     def take_in(self, payloads: Sequence[Floats | None]) -> None:
         """File the errors that the peers appended. Those of a late peer stay as they were."""
@@ -110,21 +121,21 @@ class Sensitivity:
                 newest[:, place] = 0
         self._lasting, self._age = age <= self._age, age
 
-    def variance(self, prepared: WindowSolver, steps: int, slot: Floats) -> Floats:
+    def variance(self, solver: WindowSolver, window: Window) -> Floats:
         """What the errors add to the variance of the reported states, then of the sensors' predictions."""
-        rows, newest = prepared.rows, self._slots[:, -1]
-        data = self._slots[:, self._samples - 1 - steps :].reshape(self.channels, -1)
-        solution = prepared.gain.solve(rows.problem.free @ data.take(rows.problem.gather, axis=1).T).T
-        self._solution = solution[:, : rows.carried].clip(-1e3, 1e3)
-        errors = solution[:, rows.problem.tracked]
-        errors[:, : len(rows.states)] = solution[:, rows.reported]
-        for (readout, place), bank in zip(self._reporter.readouts, self._banks, strict=True):
-            errors[:, place] += readout.response(bank, slot, newest)
+        layout, newest = solver.layout, self._slots[:, -1]
+        data = self._slots[:, self._samples - 1 - window.steps :].reshape(self.channels, -1)
+        solution = solver.gain.solve(layout.problem.free @ data.take(layout.problem.gather, axis=1).T).T
+        self._solution = solution[:, : layout.carried].clip(-1e3, 1e3)
+        errors = solution[:, layout.problem.tracked]
+        errors[:, : len(layout.states)] = solution[:, layout.reported]
+        for (readout, place), bank in zip(self._output.readouts, self._banks, strict=True):
+            errors[:, place] += readout.response(bank, window.slot(0), newest)
         # An input that is still in doubt may move at any time, so until then the largest response counts.
         kept = self._variance if self._lasting else FADING * self._variance
         variance: Floats = np.maximum(np.square(errors).sum(axis=0), kept)
         self._variance = variance
-        self._worth_sending = bool((variance > NEGLIGIBLE * self._reporter.usual).any())
+        self._worth_sending = bool((variance > NEGLIGIBLE * self._output.usual).any())
         if self._age > LONGEST or not (self._worth_sending or self._lasting):
             self.stop()
         return variance
@@ -134,11 +145,11 @@ class Sensitivity:
         scalars = [self._age, self._worth_sending] if self.active else []
         return np.concatenate([scalars, *(array.ravel() for array in self._arrays())])
 
-    def recall(self, memory: Floats, carried: int) -> None:
+    def recall(self, memory: Floats, layout: SolutionLayout) -> None:
         """Raises ValueError if `memory` has the wrong length."""
         self.stop()
         if len(memory):
-            self.start(carried)
+            self.start(layout)
             self._age, self._worth_sending = float(memory[0]), bool(memory[1])
             arrays = self._arrays()
             pieces = np.split(memory[2:], np.cumsum([array.size for array in arrays[:-1]]))
@@ -149,8 +160,10 @@ class Sensitivity:
         banks = (bank.memory for bank in self._banks)
         return [self._slots, self._solution, self._variance, *self._input_errors, *banks]
 
-    def _drive_error(self, index: int, screens: Sequence[InputScreen], drive: Floats, start: bool) -> Floats:
-        """(channels, drive): a standard deviation of the error in the lifted inputs and their delays."""
+    def _lifted_error(
+        self, index: int, screens: Sequence[InputScreen], inputs: Floats, start: bool
+    ) -> Floats:
+        """(channels, inputs): a standard deviation of the error in the lifted inputs and their delays."""
         errors, lifting = self._input_errors[index], self._parts[index].inputs
         errors[1:] = errors[:-1].copy()
         errors[: len(errors) if start else 1] = [screen.error for screen in screens]
@@ -158,9 +171,9 @@ class Sensitivity:
             if screen.hindsight is not None:
                 errors[1, i] = screen.hindsight
         if not errors.any():
-            return np.zeros((self.channels, len(drive)))
-        used = drive.reshape(len(errors), -1)
+            return np.zeros((self.channels, len(inputs)))
+        used = inputs.reshape(len(errors), -1)
         other = used[:, : len(screens)] + errors * self._channel_of[index][:, None]
         lifted = apply_lift(lifting, other.reshape(-1, len(screens))).reshape(self.channels, -1)
         # The other value is the worst case, which the band of 1.96 standard deviations is to hold.
-        return (lifted - drive) / 1.96
+        return (lifted - inputs) / 1.96

@@ -9,34 +9,34 @@ from ....protocol.spec.plant_spec import PlantSpec
 from ..mhe.payload import Slot
 from .filter_bank import TIME_CONSTANTS, Bank, bank_matrix, signals
 
-DOUBT_LASTS = 3 * max(TIME_CONSTANTS)
+MEMORY = 3 * max(TIME_CONSTANTS)
 """Samples until the bank has all but forgotten a value that was filled in."""
 
 
 def reading_positions(spec: PlantSpec, name: str, slot: Slot) -> dict[str, tuple[int, int | None]]:
-    """Where a slot holds each column that a readout may use, and for a sensor its doubt. Nearest first."""
+    """Where a slot holds each column that a readout may use, and for a sensor its std. Nearest first."""
     positions: dict[str, tuple[int, int | None]] = {}
     for source in (name, *spec.region(name, 1), *readout_sources(spec, name)):
         sections, subsystem = slot.sections[source], spec.subsystems[source]
         for i, column in enumerate(subsystem.sensors):
-            positions.setdefault(column, (sections["readings"].start + i, sections["doubt"].start + i))
+            positions.setdefault(column, (sections["readings"].start + i, sections["uncertainty"].start + i))
         for i, column in enumerate(subsystem.inputs):
-            positions.setdefault(column, (sections["drive"].start + i, None))
+            positions.setdefault(column, (sections["inputs"].start + i, None))
     return positions
 
 
 class RunningReadout:
     def __init__(self, spec: PlantSpec, name: str, readout: Readout, slot: Slot) -> None:
         positions = reading_positions(spec, name, slot)
-        values, doubts = zip(*(positions[column] for column in readout.columns), strict=True)
+        values, stds = zip(*(positions[column] for column in readout.columns), strict=True)
         self._readout, self._values = readout, np.array(values)
-        self._sensors = np.array([i for i, doubt in enumerate(doubts) if doubt is not None], dtype=np.int64)
-        self._doubts = np.array([doubt for doubt in doubts if doubt is not None], dtype=np.int64)
-        self._no_doubts = np.zeros(len(self._doubts)).tobytes()
+        self._sensors = np.array([i for i, std in enumerate(stds) if std is not None], dtype=np.int64)
+        self._uncertainties = np.array([std for std in stds if std is not None], dtype=np.int64)
+        self._none_missing = np.zeros(len(self._uncertainties)).tobytes()
         rows = len(readout.start_doubt.reshape(-1, 2 * len(values)))
         self._matrix = bank_matrix(rows - 1 - len(TIME_CONSTANTS))
-        self._bank, self._doubt = self.new_bank(), self.new_bank()
-        self._doubtful_for = 0
+        self._bank, self._errors = self.new_bank(), self.new_bank()
+        self._uncertain_for = 0
 
     def new_bank(self, channels: int = 1) -> Bank:
         return Bank(self._matrix, channels * 2 * len(self._values))
@@ -53,23 +53,23 @@ class RunningReadout:
         readout = self._readout
         self._bank.push(signals(slot.take(self._values), readout.pivot), restart)
         share = readout.weights.dot(self._bank.features)
-        if restart or slot.take(self._doubts).tobytes() != self._no_doubts:
-            self._doubtful_for = DOUBT_LASTS
-        if not self._doubtful_for:
+        if restart or slot.take(self._uncertainties).tobytes() != self._none_missing:
+            self._uncertain_for = MEMORY
+        if not self._uncertain_for:
             return share, None
-        self._doubtful_for -= 1
-        doubts = np.zeros((2, len(self._values)))
-        doubts[:, self._sensors] = slot.take(self._doubts)
-        self._doubt.push(doubts.ravel(), restart)
+        self._uncertain_for -= 1
+        stds = np.zeros((2, len(self._values)))
+        stds[:, self._sensors] = slot.take(self._uncertainties)
+        self._errors.push(stds.ravel(), restart)
         if restart:
-            self._doubt.features += readout.start_doubt
+            self._errors.features += readout.start_doubt
         # The errors of one column's features lie between independent and all alike; both are counted.
-        effects = (readout.weights * self._doubt.features).reshape(len(share), -1, len(self._values))
+        effects = (readout.weights * self._errors.features).reshape(len(share), -1, len(self._values))
         return share, np.square(effects.sum(axis=1)).sum(axis=1) + np.square(effects).sum(axis=(1, 2))
 
     def memory(self) -> Floats:
-        return np.concatenate([self._bank.features, self._doubt.features, [self._doubtful_for]])
+        return np.concatenate([self._bank.features, self._errors.features, [self._uncertain_for]])
 
     def recall(self, memory: Floats) -> None:
-        self._bank.features[:], self._doubt.features[:] = memory[:-1].reshape(2, -1)
-        self._doubtful_for = int(memory[-1])
+        self._bank.features[:], self._errors.features[:] = memory[:-1].reshape(2, -1)
+        self._uncertain_for = int(memory[-1])

@@ -1,4 +1,12 @@
-"""The paper's Algorithm 1 for one subsystem: trade lifted snapshots, then fit its rows of the model."""
+"""The paper's Algorithm 1 for one subsystem: lift the snapshots, trade them, and fit its rows of the model.
+
+    step 2      z_i = φ_i(x_i) (rows, n_i) and ũ_i = δ_i(u_i), from scaled columns     `Snapshots`
+    step 3.1    receive z_j from each neighbour j                                      `trade`
+    step 3.2    minimise Σ_k ‖z_i(k) − Σ_j A_ij z_j(k−1) − B_i e_i(k) − c_i‖² + ridge  `regress`
+    step 3.3    minimise Σ_k ‖y_i(k) − C_i z_i(k) − d_i‖²                              `regress`
+
+A_ij is (n_i, n_j), and e_i(k) stacks ũ_i(k), ũ_i(k−1), …. `fit` adds Q and R, from the residuals.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -22,31 +30,27 @@ NOISE_ROWS = 2000
 """Rows of each block that the covariances between subsystems are taken from."""
 
 
-def others(record: TrainingData, hops: int) -> tuple[str, ...]:
-    return tuple(name for name in record.spec.region(record.name, hops) if name != record.name)
-
-
 class Snapshots:
     """A subsystem's lifted history beside its neighbours', for one choice of lifts."""
 
-    def __init__(self, record: TrainingData, level: int) -> None:
-        self.record, self.level = record, level
-        subsystem = record.subsystem
-        self.state_lift = with_functions(record.state_scale, state_lifts(subsystem, level), record.states)
-        self.input_lift = with_functions(record.input_scale, input_lifts(subsystem, level), record.inputs)
-        of_sensors = elementwise(self.state_lift.functions) if record.spec.identification.lift_sensors else ()
-        self.sensor_lift = with_functions(record.sensor_scale, of_sensors, record.sensors)
-        self.lifted = np.asfortranarray(apply_lift(self.state_lift, record.states))
-        self.inputs = np.asfortranarray(apply_lift(self.input_lift, record.inputs))
-        self.sensors = apply_lift(self.sensor_lift, record.sensors)
-        self._pseudo_inverse = record.spec.identification.fit == "pinv"
+    def __init__(self, data: TrainingData, level: int) -> None:
+        self.data, self.level = data, level
+        subsystem = data.subsystem
+        self.state_lift = with_functions(data.state_scale, state_lifts(subsystem, level), data.states)
+        self.input_lift = with_functions(data.input_scale, input_lifts(subsystem, level), data.inputs)
+        of_sensors = elementwise(self.state_lift.functions) if data.spec.identification.lift_sensors else ()
+        self.sensor_lift = with_functions(data.sensor_scale, of_sensors, data.sensors)
+        self.lifted = np.asfortranarray(apply_lift(self.state_lift, data.states))
+        self.inputs = np.asfortranarray(apply_lift(self.input_lift, data.inputs))
+        self.sensors = apply_lift(self.sensor_lift, data.sensors)
+        self._pseudo_inverse = data.spec.identification.fit == "pinv"
 
     def trade(self, delays: int) -> Program[None]:
         """Swap snapshots with the neighbours, and sum the products that fits up to `delays` need."""
-        record, name = self.record, self.record.name
-        mine = {"lifted": self.lifted.T, "hidden": record.hidden.astype(np.float64)}
-        heard = {name: mine, **(yield Exchange(others(record, 1), mine))}
-        self.sources = {j: heard[j]["lifted"].T for j in (name, *record.subsystem.neighbors)}
+        data, name = self.data, self.data.name
+        mine = {"lifted": self.lifted.T, "hidden": data.hidden.astype(np.float64)}
+        heard = {name: mine, **(yield Exchange(data.spec.others(data.name, 1), mine))}
+        self.sources = {j: heard[j]["lifted"].T for j in (name, *data.subsystem.neighbors)}
         self._places = spans({j: lifted.shape[1] for j, lifted in self.sources.items()})
         self._states = sum(lifted.shape[1] for lifted in self.sources.values())
         self._lags = delays + 1
@@ -56,8 +60,8 @@ class Snapshots:
             kind[: len(heard[j]["hidden"])] = heard[j]["hidden"]
         of_inputs = 3 * (np.arange(self.input_lift.size) >= len(self.input_lift.low))
         self._kinds = np.concatenate([*kinds, np.tile(of_inputs, self._lags + 1)])
-        self.moments = Moments(record.folds.blocks, self._transitions, len(self._kinds))
-        usable, needed = int(self.moments.counts.sum()), rows_needed(record.spec, name) * 2 // 3
+        self.moments = Moments(data.folds.blocks, self._transitions, len(self._kinds))
+        usable, needed = int(self.moments.counts.sum()), rows_needed(data.spec, name) * 2 // 3
         if usable < needed:
             raise DataError(
                 f"subsystem {name!r}: only {usable} pairs of consecutive rows have its inputs and all of "
@@ -65,9 +69,9 @@ class Snapshots:
                 "columns that are mostly blank, or set a longer sample_period."
             )
         self._outputs = {
-            row: Moments(record.folds.blocks, partial(self._readings, row), self.state_lift.size)
+            row: Moments(data.folds.blocks, partial(self._readings, row), self.state_lift.size)
             for row in range(self.sensor_lift.size)
-            if row not in record.measured
+            if row not in data.measured
         }
         self._biases, self.warnings = self._check_measures()
         self.warnings += self._identical_to_neighbors()
@@ -78,18 +82,18 @@ class Snapshots:
         Q and R come from the residuals of the fit to all rows, outside the block.
         """
         whole = self.regress(settings, None)
-        blocks = self.record.folds.blocks
+        blocks = self.data.folds.blocks
         noise = yield from self._covariances(lambda rows: self._residuals(rows, whole), hops)
         with np.errstate(invalid="ignore"):
             errors = [self.sensors[b] - self.lifted[b] @ whole.output.T - whole.output_offset for b in blocks]
-        sensor_noise = CrossProducts(self.record.name)
+        sensor_noise = CrossProducts(self.data.name)
         for block in errors:
-            sensor_noise.add({self.record.name: block})
+            sensor_noise.add({self.data.name: block})
         models = []
         for fold in folds:
             model = whole if fold is None else self.regress(settings, fold)
             process_noise = {j: settings.noise_factor * block for j, block in noise.without(fold).items()}
-            of_sensors = sensor_noise.without(fold)[self.record.name]
+            of_sensors = sensor_noise.without(fold)[self.data.name]
             of_sensors += 1e-3 * np.diag(of_sensors.diagonal())
             models.append(replace(model, process_noise=process_noise, sensor_noise=of_sensors))
         return models
@@ -100,9 +104,7 @@ class Snapshots:
         """As `fit`, with the history's covariance between subsystems, which a first sample leans on."""
         models = yield from self.fit(settings, folds, hops)
         # A run seldom begins in a start-up, which would make its prior far too wide. A held-out block may.
-        usual = (
-            np.where(self.record.start_up()[:, None], np.nan, self.lifted) if None in folds else self.lifted
-        )
+        usual = np.where(self.data.start_up()[:, None], np.nan, self.lifted) if None in folds else self.lifted
         mean = np.nanmean(usual, axis=0)
         spread = yield from self._covariances(lambda rows: usual[rows] - mean, hops)
         return [
@@ -110,9 +112,9 @@ class Snapshots:
             for model, fold in zip(models, folds, strict=True)
         ]
 
-    def drive(self, rows: Ints, delays: int) -> Floats:
+    def delayed_inputs(self, rows: Ints, delays: int) -> Floats:
         """[ũ(k), ũ(k-1), …, ũ(k-delays)] for each of `rows`."""
-        return self.inputs[self.record.folds.lagged(rows, delays)].reshape(
+        return self.inputs[self.data.folds.lagged(rows, delays)].reshape(
             *rows.shape, (delays + 1) * self.input_lift.size
         )
 
@@ -129,12 +131,12 @@ class Snapshots:
 
     def _transitions(self, rows: Ints) -> Floats:
         """[z_j(k-1) of every source, the drive, z(k)], with a blank row where there is no transition."""
-        folds, before = self.record.folds, np.maximum(rows - 1, 0)
+        folds, before = self.data.folds, np.maximum(rows - 1, 0)
         parts = [(lifted, before) for lifted in self.sources.values()]
         parts += [(self.inputs, lagged) for lagged in folds.lagged(rows, self._lags).T]
         # Column by column, as the history is stored.
         table = np.concatenate([part.T.take(at, axis=1) for part, at in (*parts, (self.lifted, rows))]).T
-        table[np.flatnonzero(folds.starts.take(rows) | ~self.record.inputs_known.take(before))] = np.nan
+        table[np.flatnonzero(folds.starts.take(rows) | ~self.data.inputs_known.take(before))] = np.nan
         return table
 
     def _readings(self, row: int, rows: Ints) -> Floats:
@@ -157,10 +159,10 @@ class Snapshots:
 
     def regress(self, settings: Settings, fold: int | None) -> Dynamics:
         """A, B, c, C and d, without Q and R."""
-        name, size = self.record.name, self.state_lift.size
+        name, size = self.data.name, self.state_lift.size
         weights, offset = self._weights(settings, fold)
         output, output_offset = np.zeros((self.sensor_lift.size, size)), self._biases.copy()
-        for row, state in self.record.measured.items():
+        for row, state in self.data.measured.items():
             output[row, state] = 1
         for row, moments in self._outputs.items():
             penalties = self._penalties(replace(settings, hidden_ridge=0))[:size]
@@ -185,9 +187,9 @@ class Snapshots:
         return table[:, len(self._kinds) :] - predicted
 
     def _covariances(self, signal: Callable[[Ints], Floats], hops: int) -> Program[CrossProducts]:
-        name, partners = self.record.name, others(self.record, hops)
+        name, partners = self.data.name, self.data.spec.others(self.data.name, hops)
         products = CrossProducts(name)
-        for block in self.record.folds.blocks:
+        for block in self.data.folds.blocks:
             count = min(NOISE_ROWS, block.stop - block.start)
             rows = np.linspace(block.start, block.stop - 1, count).round().astype(np.int64)
             # In the order that it has after a socket, so that the products round alike.
@@ -198,10 +200,10 @@ class Snapshots:
 
     def _check_measures(self) -> tuple[Floats, list[str]]:
         """A sensor's constant bias where it is beyond doubt, and warnings where `measures` looks wrong."""
-        record, biases, warnings = self.record, np.zeros(self.sensor_lift.size), []
-        for sensor, state in record.measured.items():
-            truth = record.truth[:, state]
-            error = record.sensors[:, sensor] - truth
+        data, biases, warnings = self.data, np.zeros(self.sensor_lift.size), []
+        for sensor, state in data.measured.items():
+            truth = data.truth[:, state]
+            error = data.sensors[:, sensor] - truth
             known = np.isfinite(error)
             truth, error, count = truth[known], error[known], int(np.count_nonzero(known))
             if count < 10:
@@ -215,17 +217,17 @@ class Snapshots:
                 biases[sensor] = bias
             if abs(slope) > 0.2 + 5 * (max(squares - slope**2 * spread, 0) / (count * spread)) ** 0.5:
                 warnings.append(
-                    f"{record.subsystem.sensors[sensor]} moves {1 + slope:.3g} times as much as "
-                    f"{record.subsystem.states[state]}. Take it out of `measures`, and its scale is fitted."
+                    f"{data.subsystem.sensors[sensor]} moves {1 + slope:.3g} times as much as "
+                    f"{data.subsystem.states[state]}. Take it out of `measures`, and its scale is fitted."
                 )
         return biases, warnings
 
     def _identical_to_neighbors(self) -> list[str]:
-        record = self.record
+        data = self.data
         return [
             identical(*sorted((mine, theirs)))
-            for j in record.subsystem.neighbors
-            for theirs, column in zip(record.spec.subsystems[j].states, self.sources[j].T, strict=False)
-            for mine, own in zip(record.subsystem.states, record.states.T, strict=True)
+            for j in data.subsystem.neighbors
+            for theirs, column in zip(data.spec.subsystems[j].states, self.sources[j].T, strict=False)
+            for mine, own in zip(data.subsystem.states, data.states.T, strict=True)
             if same(own, column) and np.nanmax(own) > 0
         ]

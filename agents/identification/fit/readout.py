@@ -14,7 +14,6 @@ from ...estimation.output.filter_bank import AGES, LAGS, Bank, bank_matrix, sign
 from ..data.cleaning import hold
 from ..data.folds import FOLDS
 from ..data.training_data import TrainingData
-from .algorithm_1 import others
 from .least_squares import Moments
 
 MOST_COLUMNS = 32
@@ -45,14 +44,14 @@ class Regression:
     start_doubt: Floats
 
 
-def gather_readings(record: TrainingData) -> Program[Regressors]:
+def gather_readings(data: TrainingData) -> Program[Regressors]:
     """The nearby sensors and inputs that read on most samples; if many, those that say most."""
-    spec, name = record.spec, record.name
+    spec, name = data.spec, data.name
     mine = {
-        "values": np.hstack([hold(record.sensors, record.folds.starts), record.inputs]),
-        "presence": record.presence,
+        "values": np.hstack([hold(data.sensors, data.folds.starts), data.inputs]),
+        "presence": data.presence,
     }
-    heard = {name: mine, **(yield Exchange(others(record, 2), mine))}
+    heard = {name: mine, **(yield Exchange(data.spec.others(data.name, 2), mine))}
     columns: dict[str, Floats] = {}
     for source in readout_sources(spec, name):
         subsystem, values, presence = (
@@ -65,14 +64,14 @@ def gather_readings(record: TrainingData) -> Program[Regressors]:
                 columns.setdefault(column, values[:, i])
     names = list(columns)
     if len(names) > MOST_COLUMNS:
-        states = np.nan_to_num(record.truth - np.nanmean(record.truth, axis=0))[:, record.hidden]
+        states = np.nan_to_num(data.truth - np.nanmean(data.truth, axis=0))[:, data.hidden]
         states /= np.linalg.norm(states, axis=0) + 1e-12
         says = {c: np.abs(v @ states).max(initial=0) / v.std() for c, v in columns.items()}
         names = sorted(names, key=lambda column: -says[column])[:MOST_COLUMNS]
-    return Regressors(tuple(names), np.array([columns[c] for c in names]).reshape(-1, len(record.truth)).T)
+    return Regressors(tuple(names), np.array([columns[c] for c in names]).reshape(-1, len(data.truth)).T)
 
 
-def fit_regression(record: TrainingData, readings: Regressors) -> Regression:
+def fit_regression(data: TrainingData, readings: Regressors) -> Regression:
     """An average over memories and penalties, with older readings and bends penalised more."""
     values, count = readings.values, len(readings.columns)
     limited = values.clip(0, 1)
@@ -82,7 +81,7 @@ def fit_regression(record: TrainingData, readings: Regressors) -> Regression:
     ages, bend = np.repeat(AGES, 2 * count), np.tile(np.arange(2 * count) >= count, len(AGES))
     kept = np.flatnonzero(~bend | np.isin(np.arange(len(ages)) // (2 * count), BEND_ROWS))
     ages, bend, averaged = ages[kept], bend[kept], kept >= (LAGS + 1) * 2 * count
-    fits = _Fits(record, series, bank_matrix(), kept)
+    fits = _Fits(data, series, bank_matrix(), kept)
     # An average varies less than its signal, which should not make it cheaper to use.
     variance = np.maximum(fits.variance, 1e-8)
     shape = np.sqrt(1 + ages) * np.where(bend, BEND_PENALTY, 1) * variance[kept % (2 * count)] / variance
@@ -102,11 +101,11 @@ def fit_regression(record: TrainingData, readings: Regressors) -> Regression:
     return Regression(every, offset, held_out, pivot, start_doubt)
 
 
-def lagged_regression(record: TrainingData, readings: Regressors) -> Floats:
+def lagged_regression(data: TrainingData, readings: Regressors) -> Floats:
     """The held-out estimates of what an engineer would fit instead: ridge on up to ten past samples."""
     count, longest = len(readings.columns), 10
     lags = np.repeat(np.arange(longest + 1), count)
-    fits = _Fits(record, readings.values, bank_matrix(longest, ()), np.arange(len(lags)))
+    fits = _Fits(data, readings.values, bank_matrix(longest, ()), np.arange(len(lags)))
     scale = 1 / np.maximum(fits.variance, 1e-8)
     penalties = [
         np.where(lags <= most, penalty * scale, np.inf)
@@ -119,11 +118,11 @@ def lagged_regression(record: TrainingData, readings: Regressors) -> Floats:
 class _Fits:
     """Ridge fits of the states on some features of a filter bank."""
 
-    def __init__(self, record: TrainingData, series: Floats, matrix: Floats, kept: Ints) -> None:
-        folds, bank = record.folds, Bank(matrix, series.shape[1])
+    def __init__(self, data: TrainingData, series: Floats, matrix: Floats, kept: Ints) -> None:
+        folds, bank = data.folds, Bank(matrix, series.shape[1])
         self.replayed = np.empty((*folds.replayed.shape, len(kept)))
         # States that are known on different rows, such as lab samples, cannot share their sums.
-        known = np.isfinite(record.truth)
+        known = np.isfinite(data.truth)
         patterns: dict[bytes, list[int]] = {}
         for state in range(known.shape[1]):
             patterns.setdefault(known[:, state].tobytes(), []).append(state)
@@ -142,7 +141,7 @@ class _Fits:
             features = features[:, kept]
             inside = (folds.replayed >= rows[0]) & (folds.replayed <= rows[-1])
             self.replayed[inside] = features[folds.replayed[inside] - rows[0]]
-            return np.hstack([features, record.truth[rows][:, states]])
+            return np.hstack([features, data.truth[rows][:, states]])
 
         self._groups = [
             (states, Moments(folds.blocks, partial(table, states), len(kept))) for states in groups

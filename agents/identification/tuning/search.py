@@ -22,9 +22,9 @@ WIDEST = 3
 
 
 class Search:
-    def __init__(self, record: TrainingData) -> None:
-        self.record, self.space = record, Space(record.spec)
-        given = record.spec.estimator.overlap
+    def __init__(self, data: TrainingData) -> None:
+        self.data, self.space = data, Space(data.spec)
+        given = data.spec.estimator.overlap
         self.overlap = 1 if given is None else given
         self._scores: dict[Settings, float] = {}
         self._snapshots: Snapshots | None = None
@@ -34,7 +34,7 @@ class Search:
         """Only the latest are kept, since they are an agent's largest arrays."""
         if self._snapshots is None or self._snapshots.level != level:
             self._snapshots = None
-            snapshots = Snapshots(self.record, level)
+            snapshots = Snapshots(self.data, level)
             yield from snapshots.trade(self.space.pin(Settings(delays=DELAYS[-1])).delays)
             self._snapshots = snapshots
         return self._snapshots
@@ -96,20 +96,20 @@ class Search:
         return list(distinct.values())[1:3]
 
     def can_widen(self, overlap: int) -> Program[bool]:
-        spec, name = self.record.spec, self.record.name
+        spec, name = self.data.spec, self.data.name
         grows = spec.region(name, overlap + 1) != spec.region(name, overlap)
         return bool((yield Total(np.array([float(grows)])))[0])
 
     def _choose_blocks(self) -> Program[None]:
         """Score on every other block where an agent's region is large and the history long."""
-        spec = self.record.spec
-        states = sum(len(spec.subsystems[j].states) for j in spec.region(self.record.name, 1))
-        if (yield Total(np.array([float(states**2 * self.record.folds.replayed.size > HEAVY)])))[0]:
+        spec = self.data.spec
+        states = sum(len(spec.subsystems[j].states) for j in spec.region(self.data.name, 1))
+        if (yield Total(np.array([float(states**2 * self.data.folds.replayed.size > HEAVY)])))[0]:
             self._blocks = self._blocks[::2]
 
     def _widen(self, settings: Settings) -> Program[float]:
         """Take one more hop if these settings then clearly beat the best so far. Returns by how much."""
-        free = self.record.spec.estimator.overlap is None and self.overlap < WIDEST
+        free = self.data.spec.estimator.overlap is None and self.overlap < WIDEST
         if not (free and (yield from self.can_widen(self.overlap))):
             return 0.0
         snapshots = yield from self.snapshots(settings.lift_level)

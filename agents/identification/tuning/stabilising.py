@@ -8,8 +8,8 @@ import numpy as np
 from ....protocol.model.plant_model import SubsystemModel
 from ...collective import Program, Total
 from ...estimation.stability import holds_unstable_mode, spectral_radius
+from ..fit.model_exchange import bare_model, local_estimator
 from ..fit.settings import Settings
-from ..validation.held_out import bare_model, local_estimator
 from .search import WIDEST, Search
 
 STABLE = 1 - 1e-5
@@ -34,7 +34,7 @@ def stabilise(search: Search, ranked: list[Settings]) -> Program[tuple[Settings,
     """The first model that is stable, or else the least unstable."""
     # A plant that is exactly linear and slow keeps its true model, margin or not.
     limit = 1 if len(ranked) == 1 else STABLE
-    small = len(search.record.spec.subsystems) <= SMALL_PLANT
+    small = len(search.data.spec.subsystems) <= SMALL_PLANT
     best = yield from _attempt(search, ranked[0], search.overlap, limit, locate=not small)
     if not (best.stable or small):
         best = yield from _mend_locally(search, best, limit)
@@ -54,7 +54,7 @@ def _fallbacks(search: Search, ranked: list[Settings], small: bool) -> Program[l
     heavier = [pin(best, ridge=r, lift_ridge=max(best.lift_ridge, r)) for r in (1e-4, 1e-2, 1e-1, 1.0)]
     candidates = list(dict.fromkeys([*ranked[:3], *(c for c in heavier if c.ridge > best.ridge)]))
     overlaps = [search.overlap]
-    while search.record.spec.estimator.overlap is None and (small or overlaps[-1] < WIDEST):
+    while search.data.spec.estimator.overlap is None and (small or overlaps[-1] < WIDEST):
         if not (yield from search.can_widen(overlaps[-1])):
             break
         overlaps.append(overlaps[-1] + max(1, overlaps[-1] // 2))
@@ -74,7 +74,7 @@ def _mend_locally(search: Search, failed: _Attempt, limit: float) -> Program[_At
 
     Among hundreds of fits a few are unlucky, and a wider overlap or a larger ridge would cost all the others.
     """
-    attempt, pin, count = failed, search.space.pin, len(search.record.spec.subsystems)
+    attempt, pin, count = failed, search.space.pin, len(search.data.spec.subsystems)
     for _ in LOCAL_RIDGES:
         settings = attempt.settings
         steps = (

@@ -27,21 +27,21 @@ TRACE_ROWS = 500
 
 def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Program[SubsystemModel]:
     """The model with its readout, bands, screening limits and held-out errors."""
-    record = snapshots.record
+    data = snapshots.data
     models = yield from snapshots.fit_with_spread(settings, range(FOLDS), 2 * part.overlap)
     # The fits are done, and the estimators need the room.
     snapshots.sources.clear()
-    trial = yield from run_held_out(snapshots, models, part.overlap)
+    run = yield from run_held_out(snapshots, models, part.overlap)
     rolled_out = yield from open_loop(snapshots, models)
-    readings = yield from gather_readings(record)
+    readings = yield from gather_readings(data)
     yield Progress("calibrating", 0.95)
 
-    truth, count = held_out_truth(record), len(record.hidden)
+    truth, count = held_out_truth(data), len(data.hidden)
     means = np.array([model.mean[:count] for model in models])[:, None]
-    readout, reported = _with_readout(record, readings, trial.estimates)
-    band, inside = calibrate_band(record, trial, reported, readout.share if readout else np.ones(count))
+    readout, reported = _with_readout(data, readings, run.estimates)
+    band, inside = calibrate_band(data, run, reported, readout.share if readout else np.ones(count))
     # No model fitted without a start-up can follow it, and its errors would hide all the others.
-    start_up = start_up_block(record, reported)
+    start_up = start_up_block(data, reported)
     scored = np.flatnonzero(~start_up).tolist()
 
     def error(estimates: Floats) -> Floats:
@@ -49,34 +49,34 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
         return np.where(root > DIVERGED / 100, np.inf, root)
 
     shown = np.unique(np.linspace(0, rolled_out.shape[1] - 1, TRACE_ROWS).astype(np.int64))
-    rows, scale = record.folds.replayed[-1, shown], record.state_scale
+    rows, scale = data.folds.replayed[-1, shown], data.state_scale
     assessment = Assessment(
         one_step=snapshots.one_step_error(settings, scored),
         open_loop=error(rolled_out),
         estimation=error(reported),
         training_mean=error(means),
-        regression=error(lagged_regression(record, readings) if readings.columns else means),
+        regression=error(lagged_regression(data, readings) if readings.columns else means),
         coverage=mean_square(inside[scored]),
-        trace_rows=record.file_rows[rows],
-        trace_truth=record.truth[rows] * scale.span + scale.low,
+        trace_rows=data.file_rows[rows],
+        trace_truth=data.truth[rows] * scale.span + scale.low,
         trace_open_loop=rolled_out[-1, shown] * scale.span + scale.low,
         choices=(("held-out errors", "leave out the block with a start-up"),) if start_up.any() else (),
     )
     return replace(
-        part, screening=normal_readings(record, trial), readout=readout, band=band, assessment=assessment
+        part, screening=normal_readings(data, run), readout=readout, band=band, assessment=assessment
     )
 
 
 def _with_readout(
-    record: TrainingData, readings: Regressors, estimates: Floats
+    data: TrainingData, readings: Regressors, estimates: Floats
 ) -> tuple[Readout | None, Floats]:
     """The readout, if it is allowed and pays, and the held-out estimates as they are then reported."""
-    wanted = record.spec.identification
+    wanted = data.spec.identification
     allowed = wanted.readout or (wanted.readout is None and wanted.fit != "pinv" and wanted.tune)
-    if not (allowed and readings.columns and record.hidden.any()):
+    if not (allowed and readings.columns and data.hidden.any()):
         return None, estimates
-    regression = fit_regression(record, readings)
-    share = model_share(record, estimates, regression.held_out, bool(wanted.readout))
+    regression = fit_regression(data, readings)
+    share = model_share(data, estimates, regression.held_out, bool(wanted.readout))
     if share is None:
         return None, estimates
     weights, offset = (1 - share)[:, None] * regression.weights, (1 - share) * regression.offset

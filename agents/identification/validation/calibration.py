@@ -19,9 +19,9 @@ NOISE_FREE = 1e-4
 LEAST_SPIKE = 0.05
 
 
-def held_out_truth(record: TrainingData) -> Floats:
+def held_out_truth(data: TrainingData) -> Floats:
     """(blocks, rows, states), NaN where a row is not scored."""
-    return np.where(record.folds.settled[..., None], record.truth[record.folds.replayed], np.nan)
+    return np.where(data.folds.settled[..., None], data.truth[data.folds.replayed], np.nan)
 
 
 def mean_square(errors: Floats, axis: int | tuple[int, ...] = (0, 1)) -> Floats:
@@ -30,12 +30,12 @@ def mean_square(errors: Floats, axis: int | tuple[int, ...] = (0, 1)) -> Floats:
     return np.where(count > 0, np.nansum(errors**2, axis=axis) / np.maximum(count, 1), np.nan)
 
 
-def model_share(record: TrainingData, estimates: Floats, regression: Floats, forced: bool) -> Floats | None:
+def model_share(data: TrainingData, estimates: Floats, regression: Floats, forced: bool) -> Floats | None:
     """The model's share of each reported state, or None where a readout does not pay."""
-    truth = held_out_truth(record)
+    truth = held_out_truth(data)
     alone, other = (mean_square(values - truth) + 1e-30 for values in (estimates, regression))
     mixable = np.isfinite(alone + other)
-    mixable[list(record.measured.values())] = False
+    mixable[list(data.measured.values())] = False
     share = np.where(mixable, 1 / (1 + (alone / other) ** SHARPNESS), 1.0)
     mixed = mean_square(share * estimates + (1 - share) * regression - truth)
     pays = mixed[mixable].sum() < WORTH_A_READOUT**2 * alone[mixable].sum()
@@ -43,48 +43,48 @@ def model_share(record: TrainingData, estimates: Floats, regression: Floats, for
 
 
 def calibrate_band(
-    record: TrainingData, trial: HeldOutRun, reported: Floats, share: Floats
+    data: TrainingData, run: HeldOutRun, reported: Floats, share: Floats
 ) -> tuple[Band, Floats]:
     """Bands that hold 95% of the held-out errors, and whether each lies inside the other blocks' band."""
-    truth, steady = held_out_truth(record), trial.steady_variance.mean(axis=0)[0]
-    needed, of_model = (((values - truth) / Z95) ** 2 for values in (reported, trial.estimates))
-    excess = share**2 * np.maximum(trial.variance - trial.steady_variance, 0)
-    weights = RECENCY ** np.arange(FOLDS) * ~start_up_block(record, reported)
+    truth, steady = held_out_truth(data), run.steady_variance.mean(axis=0)[0]
+    needed, of_model = (((values - truth) / Z95) ** 2 for values in (reported, run.estimates))
+    excess = share**2 * np.maximum(run.variance - run.steady_variance, 0)
+    weights = RECENCY ** np.arange(FOLDS) * ~start_up_block(data, reported)
 
     def calibrate(without: int | None) -> tuple[Floats, Floats]:
         def percentile(values: Floats) -> Floats:
             return _95th(
-                np.where(record.folds.steady[..., None], values, np.nan),
+                np.where(data.folds.steady[..., None], values, np.nan),
                 weights * (np.arange(FOLDS) != without),
             )
 
-        inflation = np.minimum(np.nan_to_num(percentile(of_model / (trial.variance + 1e-30)), nan=1.0), 1e12)
+        inflation = np.minimum(np.nan_to_num(percentile(of_model / (run.variance + 1e-30)), nan=1.0), 1e12)
         variance = np.maximum(
             percentile(needed - np.maximum(inflation, 1) * excess), 0.1 * percentile(needed)
         )
         return np.where(np.isfinite(variance), variance, steady), inflation
 
-    inside, sensed = np.empty_like(needed), list(record.own_sensors)
+    inside, sensed = np.empty_like(needed), list(data.own_sensors)
     for block in range(FOLDS):
         variance, inflation = calibrate(block)
         allowed = variance + np.maximum(inflation, 1) * excess[block]
-        allowed[:, sensed] = (inflation * trial.variance[block])[:, sensed]
+        allowed[:, sensed] = (inflation * run.variance[block])[:, sensed]
         inside[block] = np.where(np.isnan(needed[block]), np.nan, needed[block] <= allowed)
     variance, inflation = calibrate(None)
     variance[sensed] = steady[sensed]
     return Band(variance, inflation), inside
 
 
-def normal_readings(record: TrainingData, trial: HeldOutRun) -> Screening:
+def normal_readings(data: TrainingData, run: HeldOutRun) -> Screening:
     limits = [
-        _limits(trial.innovations[..., i], record.folds.settled, column[np.isfinite(column)])
-        for i, column in enumerate(record.sensors.T)
+        _limits(run.innovations[..., i], data.folds.settled, column[np.isfinite(column)])
+        for i, column in enumerate(data.sensors.T)
     ]
     std, spike, bias, frozen, rests = np.ascontiguousarray(np.reshape(limits, (-1, 5)).T)
     # A sensor that was out for weeks and otherwise read on every row is not on a slower clock.
-    known = np.isfinite(record.sensors)
+    known = np.isfinite(data.sensors)
     running = (known[1:] & known[:-1]).sum(axis=0) / np.maximum(known[:-1].sum(axis=0), 1)
-    return Screening(std, spike, bias, frozen, np.maximum(record.presence[: len(limits)], running), rests)
+    return Screening(std, spike, bias, frozen, np.maximum(data.presence[: len(limits)], running), rests)
 
 
 def _95th(values: Floats, weights: Floats) -> Floats:
@@ -97,17 +97,17 @@ def _95th(values: Floats, weights: Floats) -> Floats:
     return np.where(mass[-1] > 0, ordered[rank, np.arange(len(rank))], np.nan)
 
 
-def start_up_block(record: TrainingData, reported: Floats) -> Mask:
+def start_up_block(data: TrainingData, reported: Floats) -> Mask:
     """The block that errs most, if it holds a start-up that lies far outside the other blocks.
 
     Its errors are those of a model that never saw that range. The final model has seen it.
     """
-    blocks = [record.truth[block] for block in record.folds.blocks]
+    blocks = [data.truth[block] for block in data.folds.blocks]
     low, high = (np.array([end.reduce(block, axis=0) for block in blocks]) for end in (np.fmin, np.fmax))
-    squares = (reported - held_out_truth(record)) ** 2
+    squares = (reported - held_out_truth(data)) ** 2
     worst = int(np.argmax([np.nansum(_95th(block[None], np.ones(1))) for block in squares]))
     floor, ceiling = np.fmin.reduce(np.delete(low, worst, 0)), np.fmax.reduce(np.delete(high, worst, 0))
-    starting = record.start_up()[record.folds.blocks[worst]].any()
+    starting = data.start_up()[data.folds.blocks[worst]].any()
     beyond = np.fmax(floor - low[worst], high[worst] - ceiling) > OUTSIDE * (ceiling - floor)
     unlike: Mask = (np.arange(FOLDS) == worst) & beyond.any() & starting
     return unlike

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from koopmesh.agents.estimation import check_stability, configure, error_radius
-from koopmesh.agents.estimation.arrival_cost.arrival_cost import SMALL
+from koopmesh.agents.estimation.arrival_cost.covariance import SMALL
 from koopmesh.protocol.errors import ModelError
 from koopmesh.protocol.model.plan import plan_agents
 from support.paper_reference import TIGHT, TOPOLOGIES, Paper, random_model, reactors_by_algorithm_1, replay

@@ -102,7 +102,7 @@ def test_lab_samples_settle_into_a_cycle_of_cached_gains(period):
     seen = set()
     for k in range(half, len(y)):
         late, _, _ = replay(None, y[k : k + 1], u[k : k + 1], mesh, first=k)
-        seen.add(mesh.estimators[0].schedule.prepared)
+        seen.add(mesh.estimators[0].arrival_cost.solver)
     assert min(period, 20) <= len(seen) <= period
     expected = kalman_filter(plant, y, u)[0]
     np.testing.assert_allclose(np.vstack([early, late]), expected[[*range(half), -1]], atol=1e-7)
@@ -131,7 +131,7 @@ def test_random_dropouts_do_not_grow_the_cache_without_bound():
     y[rng.random(y.shape) < 0.5] = np.nan
     mesh = Mesh(plant.model(method="centralized"))
     ours, _, _ = replay(None, y, u, mesh)
-    kept = mesh.estimators[0].schedule._arrivals._known.values()
+    kept = mesh.estimators[0].arrival_cost._cache._known.values()
     assert sum(arrival.covariance.nbytes for arrival in kept) < LEAST_BYTES < 900 * 40 * 40 * 8
     np.testing.assert_allclose(ours, kalman_filter(plant, y, u)[0], atol=1e-7)
 

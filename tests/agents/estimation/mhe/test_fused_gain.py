@@ -9,14 +9,14 @@ from support.linear import overlapping_mhe, random_plant, replay
 def test_sparing_the_bounded_rows_misses_no_bound(monkeypatch, seed):
     """The inputs drive a quiet plant slowly into its bounds and out again."""
     monkeypatch.setattr(fused, "WORTH_SKIPPING", 0)
-    spared, solve = [], fused.Fused.solve
+    spared, solve = [], fused.FusedGain.solve
 
     def watched(self, data):
         solution = solve(self, data)
         spared.append(self._spared is not None)
         return solution
 
-    monkeypatch.setattr(fused.Fused, "solve", watched)
+    monkeypatch.setattr(fused.FusedGain, "solve", watched)
     random = np.random.default_rng(seed)
     plant = random_plant(random, count=3, radius=0.6)
     inputs = np.repeat(0.5 + np.sin(np.arange(200) / 15)[:, None], 3, axis=1)

@@ -1,7 +1,6 @@
 """What an outage hides: an absent agent's inputs and states are held, while the plant's may move."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -11,21 +10,6 @@ from ...lifting import apply_lift
 from ..mhe.system import System, block_diagonal
 
 LONGEST_RESPONSE = 64
-
-HeldVariance = Callable[[tuple[str, ...], int], Floats]
-"""What holding some subsystems' inputs for some samples adds to the variance of the own states."""
-
-
-def held_variance(system: System, parts: Mapping[str, SubsystemModel], own: Sequence[str]) -> HeldVariance:
-    rows = [system.states[name].start + i for name in own for i in range(len(parts[name].states.low))]
-
-    @lru_cache(maxsize=2)
-    def variance(absent: tuple[str, ...], samples: int) -> Floats:
-        # The difference of two independent values has a variance of a sixth of their range squared.
-        of_all: Floats = unseen_moves(system, parts, absent, samples).diagonal() / 6
-        return of_all[rows]
-
-    return lambda absent, samples: variance(absent, min(1 << (samples - 1).bit_length(), LONGEST_RESPONSE))
 
 
 def unseen_moves(

@@ -1,4 +1,4 @@
-"""Which quantities an estimator asks of its window, and the limits on each."""
+"""The solution vector: which quantities an estimator asks of its window, and the bounds on each."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ import numpy as np
 from ....protocol.arrays import Floats, Ints
 from ....protocol.model.plant_model import PlantModel, SubsystemModel
 from ....protocol.spec.plant_spec import Interval
-from .cost import Problem, Window
+from .cost import Problem
 from .system import spans
+from .trajectory import Trajectory
 
 PLAUSIBLE = (-1.0, 2.0)
 """Reported states beyond these scaled values get a closer look, as does anything beyond `HUGE`."""
@@ -26,21 +27,21 @@ class Wanted:
     own: Sequence[str]
     bounded: Sequence[str]
     """The subsystems whose bounds it enforces."""
-    extra: Callable[[Window], Floats]
+    extra: Callable[[Trajectory], Floats]
 
-    def groups(self, window: Window) -> dict[str, list[Floats]]:
+    def groups(self, trajectory: Trajectory) -> dict[str, list[Floats]]:
         """The blocks of the solution vector, in order.
 
         The own subsystems' lifted `estimate`s, their predictions (`ahead`), whatever `extra` the method
         needs, the `limited` states and disturbances over the window, and the `reported` states.
         """
-        estimates = [window.states[-1][window.system.states[name]] for name in self.own]
+        estimates = [trajectory.states[-1][trajectory.system.states[name]] for name in self.own]
         parts = [self.model.subsystems[name] for name in self.own]
         return {
             "estimate": estimates,
-            "ahead": [window.ahead(name) for name in self.own],
-            "extra": [self.extra(window)],
-            "limited": [bounded_rows(self.model, window, name)[0] for name in self.bounded],
+            "ahead": [trajectory.ahead(name) for name in self.own],
+            "extra": [self.extra(trajectory)],
+            "limited": [bounded_rows(self.model, trajectory, name)[0] for name in self.bounded],
             "reported": [_reported(part, rows) for part, rows in zip(parts, estimates, strict=True)],
         }
 
@@ -52,27 +53,25 @@ def stack(groups: Mapping[str, list[Floats]]) -> Floats:
 class SolutionLayout:
     """The layout of one window's solution vector, its limits, and the problem that yields it."""
 
-    def __init__(self, request: Wanted, window: Window) -> None:
-        model, groups = request.model, request.groups(window)
-        parts = [model.subsystems[name] for name in request.own]
+    def __init__(self, wanted: Wanted, trajectory: Trajectory) -> None:
+        model, groups = wanted.model, wanted.groups(trajectory)
+        parts = [model.subsystems[name] for name in wanted.own]
         places = spans({key: sum(map(len, blocks)) for key, blocks in groups.items()})
         self.extra, self.limited, self.reported = places["extra"], places["limited"], places["reported"]
         self.estimate, self.ahead = (
-            list(
-                spans(dict(zip(request.own, map(len, groups[key]), strict=True)), places[key].start).values()
-            )
+            list(spans(dict(zip(wanted.own, map(len, groups[key]), strict=True)), places[key].start).values())
             for key in ("estimate", "ahead")
         )
         self.carried = self.extra.stop
         """The solution up to here is what the next sample builds on."""
 
         self.reported_bounds = np.vstack(
-            [_scaled(model, name, model.spec.subsystems[name].bounds, shift=True) for name in request.own]
+            [_scaled(model, name, model.spec.subsystems[name].bounds, shift=True) for name in wanted.own]
         )
-        limits = [np.zeros((0, 2)), *(bounded_rows(model, window, name)[1] for name in request.bounded)]
+        limits = [np.zeros((0, 2)), *(bounded_rows(model, trajectory, name)[1] for name in wanted.bounded)]
         slack = [np.zeros(sum(map(len, limits)))]
         # Without a readout the reported states repeat rows that are bounded already.
-        if request.bounded and any(part.readout for part in parts):
+        if wanted.bounded and any(part.readout for part in parts):
             limits.append(self.reported_bounds)
             slack += [_readout_variance(part) for part in parts]
         self.lower, self.upper = np.ascontiguousarray(np.vstack(limits).T)
@@ -93,10 +92,10 @@ class SolutionLayout:
         self.states: Ints = np.concatenate(states)
         """The model's own value of each reported state."""
         # A process's peak memory is reached here.
-        window.shrink()
-        wanted = stack(groups)
+        trajectory.shrink()
+        rows = stack(groups)
         del groups
-        self.problem = Problem(window, wanted, np.concatenate(states + sensors), self.bounded)
+        self.problem = Problem(trajectory, rows, np.concatenate(states + sensors), self.bounded)
 
     def unremarkable(self, solution: Floats) -> bool:
         """Finite, plausible and within its bounds. Comparing bytes is several times faster than all()."""
@@ -108,18 +107,18 @@ class SolutionLayout:
         return bool(np.count_nonzero(((bounded < self.lower) | (bounded > self.upper))[:count]))
 
 
-def bounded_rows(model: PlantModel, window: Window, name: str) -> tuple[Floats, Floats]:
+def bounded_rows(model: PlantModel, trajectory: Trajectory, name: str) -> tuple[Floats, Floats]:
     """A subsystem's bounded states and disturbances, newest sample first, and their (lower, upper)."""
-    subsystem, first = model.spec.subsystems[name], window.system.states[name].start
+    subsystem, first = model.spec.subsystems[name], trajectory.system.states[name].start
     states = _scaled(model, name, subsystem.bounds, shift=True)
     disturbances = _scaled(model, name, subsystem.disturbance_bounds, shift=False)
     held, shaken = (np.flatnonzero(np.isfinite(limits).any(axis=1)) for limits in (states, disturbances))
     rows, limits = [], []
-    for t in reversed(range(window.steps + 1)):
-        rows.append(window.states[t][first + held])
+    for t in reversed(range(trajectory.steps + 1)):
+        rows.append(trajectory.states[t][first + held])
         limits.append(states[held])
         if t and len(shaken):
-            rows.append(window.disturbance(t - 1)[first + shaken])
+            rows.append(trajectory.disturbance(t - 1)[first + shaken])
             limits.append(disturbances[shaken])
     return np.vstack(rows), np.vstack(limits)
 

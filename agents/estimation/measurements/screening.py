@@ -33,6 +33,8 @@ class Measurements:
             for i, (name, usual) in enumerate(zip(spec.inputs, part.usual_inputs.tolist(), strict=True))
         ]
         self._screens: list[SensorScreen | InputScreen] = [*self.sensors, *self.inputs]
+        self.extra_variance = [0.0] * len(self.sensors)
+        """Of each sensor's prediction, beyond the usual. The estimator sets it."""
         self.holding = False
         """An input of the last sample was held."""
         self.doubtful = False
@@ -57,8 +59,8 @@ class Measurements:
         self._lift_sensors = row_lift(part.sensors) if part.sensors.functions else None
         self._lifted, self._delays = part.states.size, model.delays
         self._kept = part.inputs.size * model.delays
-        self._drive = [0.0] * model.input_gain.shape[1]
-        self._pack = struct.Struct(f"{2 * len(model.output) + len(self._drive)}d").pack
+        self._delayed = [0.0] * model.input_gain.shape[1]
+        self._pack = struct.Struct(f"{2 * len(model.output) + len(self._delayed)}d").pack
         self._input_gain = np.vstack([model.input_gain, model.output @ model.input_gain])
         self._guess = np.asarray(_initial_guess(spec, part), dtype=np.float64)
         self._first_prediction = np.concatenate(
@@ -69,18 +71,11 @@ class Measurements:
             np.vecdot(model.output @ covariance, model.output).clip(0).tolist()
         )
 
-    def payload(
-        self,
-        readings: list[float],
-        ahead: Floats | None,
-        estimate: Floats,
-        extra: list[float],
-        flags: list[str],
+    def screen(
+        self, readings: list[float], ahead: Floats | None, estimate: Floats, flags: list[str]
     ) -> Floats:
-        """`ahead` is the prediction but for the inputs' share, or None to start afresh.
-
-        `extra` is each sensor's prediction variance beyond the usual. Findings are added to `flags`.
-        """
+        """The payload. `ahead` is the prediction but for the inputs' share, or None to start afresh."""
+        extra = self.extra_variance
         if ahead is None:
             for screen in self._screens:
                 screen.reset()
@@ -94,12 +89,12 @@ class Measurements:
             inputs.append(held.value)
         lifted = self._lift_inputs(inputs)
         if ahead is None:
-            drive = self._drive = lifted * (self._delays + 1)
+            delayed = self._delayed = lifted * (self._delays + 1)
             prediction, estimate, extra = self._first_prediction, self._guess, self._first_variance
         else:
-            drive = self._drive = lifted + self._drive[: self._kept]
-            prediction = ahead + self._input_gain.dot(drive) if drive else ahead
-        values, doubts = prediction[self._lifted :].tolist(), [0.0] * len(self.sensors)
+            delayed = self._delayed = lifted + self._delayed[: self._kept]
+            prediction = ahead + self._input_gain.dot(delayed) if delayed else ahead
+        values, uncertainty = prediction[self._lifted :].tolist(), [0.0] * len(self.sensors)
         for column, sensor, low, span in self._sensor_rows:
             value = (readings[column] - low) / span
             if flag := sensor.judge(value, values[column], extra[column]):
@@ -109,21 +104,21 @@ class Measurements:
                 if sensor.stepped:
                     sensor.stepped, self.steps[column] = False, sensor.innovation
             else:
-                doubts[column] = math.sqrt(sensor.variance + extra[column])
+                uncertainty[column] = math.sqrt(sensor.variance + extra[column])
         if self._lift_sensors:
-            values = self._lift_sensors(values[: len(doubts)])
-            doubts *= len(values) // len(doubts)
+            values = self._lift_sensors(values[: len(uncertainty)])
+            uncertainty *= len(values) // len(uncertainty)
         # Twice as fast as joining lists and arrays in numpy.
-        head = self._pack(*values, *doubts, *drive)
+        head = self._pack(*values, *uncertainty, *delayed)
         return np.frombuffer(head + prediction[: self._lifted].tobytes() + estimate.tobytes())
 
     def blank_payload(self) -> Floats:
         """That of a first sample without any reading."""
-        return self.payload([math.nan] * len(self._screens), None, self._guess, [], [])
+        return self.screen([math.nan] * len(self._screens), None, self._guess, [])
 
     def memory(self) -> Floats:
         return np.array(
-            self._drive + [getattr(screen, key) for screen in self._screens for key in screen.MEMORY]
+            self._delayed + [getattr(screen, key) for screen in self._screens for key in screen.MEMORY]
         )
 
     def past_inputs(self) -> Floats:
@@ -135,7 +130,7 @@ class Measurements:
             for key in held.PAST:
                 setattr(held, key, next(values))
         values = iter(memory.tolist())
-        self._drive = [next(values) for _ in self._drive]
+        self._delayed = [next(values) for _ in self._delayed]
         for screen in self._screens:
             for key in screen.MEMORY:
                 setattr(screen, key, next(values))

@@ -1,0 +1,58 @@
+"""The model on its inputs alone: z_i(k) = Σ_j A_ij z_j(k−1) + B_i [ũ_i(k), ũ_i(k−1), …] + c_i."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..protocol.arrays import Floats
+from ..protocol.model.plant_model import Dynamics, PlantModel
+from ..protocol.spec.plant_spec import PlantSpec
+from .collective import Exchange, Program, run_together
+from .lifting import apply_lift
+
+
+def roll_out(
+    spec: PlantSpec,
+    name: str,
+    models: Sequence[Dynamics],
+    inputs: Floats,
+    given: Floats,
+    reach: float = np.inf,
+) -> Program[Floats]:
+    """One subsystem's lifted states, (models, rows, lifted), trading with its neighbours.
+
+    `inputs` is (models, rows, lifted inputs with their delays). `given` has the result's shape, and is NaN
+    where the state is to be predicted. States stay within `reach` of the history's standard deviations.
+    """
+    transition = np.array([np.hstack(list(model.transition.values())) for model in models])
+    pushes = np.array(
+        [u @ model.input_gain.T + model.offset for u, model in zip(inputs, models, strict=True)]
+    )
+    mean, limit = models[0].mean, np.fmin(reach * np.sqrt(models[0].covariance[name].diagonal() + 1e-30), 1e9)
+    states, partners = given.copy(), spec.others(name, 1)
+    for k in range(1, states.shape[1]):
+        mine = {"state": states[:, k - 1].copy()}
+        heard = {name: mine, **(yield Exchange(partners, mine))}
+        before = np.concatenate([heard[j]["state"] for j in models[0].transition], axis=1)
+        predicted = ((transition @ before[..., None])[..., 0] + pushes[:, k]).clip(mean - limit, mean + limit)
+        states[:, k] = np.where(np.isnan(given[:, k]), predicted, given[:, k])
+    return states
+
+
+def roll_out_plant(
+    model: PlantModel, columns: Mapping[str, Floats], rows: int, reach: float = np.inf
+) -> dict[str, Floats]:
+    """Each subsystem's (rows, lifted), from the first row of its states in `columns`, or else its mean."""
+    programs = {}
+    for name, subsystem in model.spec.subsystems.items():
+        part, given = model.subsystems[name], np.full((1, rows, model.subsystems[name].states.size), np.nan)
+        raw = np.array([columns[column] for column in subsystem.inputs]).reshape(-1, rows).T
+        lifted = apply_lift(part.inputs, (raw - part.inputs.low) / part.inputs.span)
+        lagged = np.maximum(np.arange(rows)[:, None] - np.arange(part.dynamics.delays + 1), 0)
+        given[0, 0] = part.dynamics.mean
+        if all(state in columns for state in subsystem.states):
+            first = np.array([[columns[state][0] for state in subsystem.states]])
+            given[0, 0] = apply_lift(part.states, (first - part.states.low) / part.states.span)
+        inputs = lifted[lagged].reshape(1, rows, part.dynamics.input_gain.shape[1])
+        programs[name] = roll_out(model.spec, name, [part.dynamics], inputs, given, reach)
+    return {name: states[0] for name, states in run_together(programs).items()}
