@@ -7,11 +7,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...agents.estimation import error_radius
+from ...agents.open_loop import roll_out_plant
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.table import Table
 from ..runners.in_process import Mesh
-from ..wiring.open_loop import lifted, roll_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +53,8 @@ def rmse(states: Floats, truth: Floats, span: Floats) -> float:
 
 def open_loop(model: PlantModel, table: Table) -> Floats:
     """(samples, states): the subsystem models rolled out together from the table's first state."""
-    parts = [(model.subsystems[name], spec) for name, spec in model.spec.subsystems.items()]
-    start = np.concatenate([lifted(part.states, table.select(spec.states))[0] for part, spec in parts])
-    states = roll_out(model, {part.name: table.select(spec.inputs) for part, spec in parts}, start)
+    lifted = roll_out_plant(model, dict(zip(table.columns, table.values.T, strict=True)), len(table))
+    scales = [model.subsystems[name].states for name in lifted]
     return np.hstack(
-        [
-            states[part.name][:, : len(spec.states)] * part.states.span + part.states.low
-            for part, spec in parts
-        ]
+        [z[:, : len(s.low)] * s.span + s.low for z, s in zip(lifted.values(), scales, strict=True)]
     )

@@ -5,11 +5,11 @@ from itertools import count
 
 import numpy as np
 
+from ...agents.open_loop import roll_out_plant
 from ...plant.source import Source, first_rows
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel, SubsystemModel
 from ...protocol.table import Sample
-from .open_loop import roll_out
 
 SYNTHETIC = "<the model itself>"
 """The source's name between `koopmesh bench` and its plant process."""
@@ -36,18 +36,14 @@ def simulate_model(model: PlantModel, samples: int) -> Floats:
     spec, random = model.spec, np.random.default_rng(0)
     angles = 2 * np.pi * np.arange(samples) / _LOOP
     columns: dict[str, Floats] = {}
-    inputs = {}
     for name, subsystem in spec.subsystems.items():
         scale, usual = model.subsystems[name].inputs, model.subsystems[name].usual_inputs
         for i, column in enumerate(subsystem.inputs):
             swing = _SWING * np.sin(angles + random.uniform(0, 2 * np.pi))
             columns.setdefault(column, scale.low[i] + scale.span[i] * np.clip(usual[i] + swing, 0, 1))
-        # Twice through the inputs, so that the end of the second pass leads into its start.
-        inputs[name] = np.tile(np.reshape([columns[c] for c in subsystem.inputs], (-1, samples)), 2).T
-    parts = {name: model.subsystems[name].dynamics for name in spec.subsystems}
-    mean = np.concatenate([part.mean for part in parts.values()])
-    std = np.sqrt(np.concatenate([part.covariance[name].diagonal() for name, part in parts.items()]))
-    for name, states in roll_out(model, inputs, mean, _REACH * std).items():
+    # Twice through the inputs, so that the end of the second pass leads into its start.
+    twice = {column: np.tile(values, 2) for column, values in columns.items()}
+    for name, states in roll_out_plant(model, twice, 2 * samples, _REACH).items():
         sensed = _readings(model.subsystems[name], states[samples:], random)
         columns.update(zip(spec.subsystems[name].sensors, sensed.T, strict=True))
     return np.array([columns[column] for column in spec.online]).reshape(-1, samples).T.copy()
