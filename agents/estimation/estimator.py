@@ -16,11 +16,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...protocol.arrays import Arrays, Floats, Mask
+from ...protocol.arrays import Floats, Mask
 from ...protocol.model.plan import Assignment
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.table import LONGEST_PREDICTED_GAP
-from . import snapshots
 from .arrival_cost.covariance import ArrivalCost
 from .arrival_cost.step_changes import StepChanges
 from .interface import AgentEstimate
@@ -36,9 +35,10 @@ from .mhe.trajectory import Trajectory
 from .mhe.window import Window
 from .output.bands import Output
 from .output.input_sensitivity import InputSensitivity
+from .state import EstimatorState
 
 
-class WindowEstimator(ABC):
+class WindowEstimator(EstimatorState, ABC):
     """One agent's moving horizon estimator: an `AgentEstimator`.
 
     With `unforced` there are no readings, offsets or bounds and the gains are steady, so that what is
@@ -194,20 +194,12 @@ class WindowEstimator(ABC):
         """The rows of the solution that go in the `estimate` section of an own subsystem's payload."""
         return self.window.layout.estimate[index]
 
-    def predict_late(self, slot: Floats) -> None:  # noqa: B027
+    def predict_late(self, slot: Floats) -> None:
         """Improve on the late peers' last payloads, which `slot` holds."""
 
     def payload_size(self, peer: str, round_: int) -> int:
         return self.slot.payload_size(peer)
 
-    # The rest of `AgentEstimator`.
-
     def payload_sizes(self, peer: str, round_: int) -> tuple[int, ...]:
         size = self.payload_size(peer, round_)
         return (size,) if round_ else (size, size + self.sensitivity.size(size))
-
-    def snapshot(self) -> Arrays:
-        return snapshots.take(self)
-
-    def restore(self, snapshot: Arrays) -> None:
-        snapshots.restore(self, snapshot)

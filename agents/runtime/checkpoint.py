@@ -1,4 +1,4 @@
-"""An agent's estimator on disk, to go on from after a restart. It can do without."""
+"""Save and restore an agent's estimator. Without a checkpoint, it restarts from its prior."""
 
 import hashlib
 import io

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..spec.plant_spec import PlantSpec
+from .readout import Readout
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,23 +92,6 @@ class InputLimits:
     """(inputs, 2): 1 where a meter rested at the low or the high end of its range."""
     usual_gap: Floats
     """This many blanks running are normal, because the input is on a slower clock."""
-
-
-@dataclass(frozen=True, eq=False)
-class Readout:
-    """The reported state as a mix of the model's own and a regression on recent readings.
-
-    x(k) = share · z(k)[:n] + weights · features(k) + offset; the estimator defines the features.
-    """
-
-    columns: tuple[str, ...]
-    """The sensors and inputs that it reads."""
-    pivot: Floats
-    share: Floats
-    weights: Floats
-    offset: Floats
-    start_doubt: Floats
-    """How far each feature may be off when a run starts without a past."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -126,10 +126,8 @@ def _check_shapes(part: SubsystemModel) -> None:
         _require(bool(np.all(own.diagonal() > -1e-9)), "a variance is negative")
     if part.band:
         expected += [(part.band.variance, (n,)), (part.band.inflation, (n,))]
-    if readout := part.readout:
-        features = len(readout.start_doubt)
-        expected += [(readout.share, (n,)), (readout.offset, (n,)), (readout.weights, (n, features))]
-        expected += [(readout.pivot, (len(readout.columns),)), (readout.start_doubt, (features,))]
+    if part.readout:
+        expected += part.readout.shapes(n)
     for array, shape in expected:
         _require(array.shape == shape, f"an array of shape {array.shape} where {shape} belongs")
         _require(bool(np.isfinite(array).all()), "a value is not finite")

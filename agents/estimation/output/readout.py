@@ -4,7 +4,7 @@ import numpy as np
 
 from ....protocol.arrays import Floats
 from ....protocol.model.plan import readout_sources
-from ....protocol.model.plant_model import Readout
+from ....protocol.model.readout import Readout
 from ....protocol.spec.plant_spec import PlantSpec
 from ..mhe.payload import Slot
 from .filter_bank import TIME_CONSTANTS, Bank, bank_matrix, signals

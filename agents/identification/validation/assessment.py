@@ -5,22 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from ....protocol.arrays import Floats
-from ....protocol.model.plant_model import Assessment, Readout, SubsystemModel
+from ....protocol.model.plant_model import Assessment, SubsystemModel
 from ...collective import Program, Progress
 from ..data.folds import FOLDS
-from ..data.training_data import TrainingData
 from ..fit.algorithm_1 import Snapshots
-from ..fit.readout import Regressors, fit_regression, gather_readings, lagged_regression
+from ..fit.readout import gather_readings, lagged_regression
 from ..fit.settings import Settings
 from .calibration import (
     calibrate_band,
     held_out_truth,
     mean_square,
-    model_share,
     normal_readings,
     start_up_block,
 )
 from .held_out import DIVERGED, open_loop, run_held_out
+from .readout_weights import with_readout
 
 TRACE_ROWS = 500
 
@@ -38,7 +37,7 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
 
     truth, count = held_out_truth(data), len(data.hidden)
     means = np.array([model.mean[:count] for model in models])[:, None]
-    readout, reported = _with_readout(data, readings, run.estimates)
+    readout, reported = with_readout(data, readings, run.estimates)
     band, inside = calibrate_band(data, run, reported, readout.share if readout else np.ones(count))
     # No model fitted without a start-up can follow it, and its errors would hide all the others.
     start_up = start_up_block(data, reported)
@@ -65,20 +64,3 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
     return replace(
         part, screening=normal_readings(data, run), readout=readout, band=band, assessment=assessment
     )
-
-
-def _with_readout(
-    data: TrainingData, readings: Regressors, estimates: Floats
-) -> tuple[Readout | None, Floats]:
-    """The readout, if it is allowed and pays, and the held-out estimates as they are then reported."""
-    wanted = data.spec.identification
-    allowed = wanted.readout or (wanted.readout is None and wanted.fit != "pinv" and wanted.tune)
-    if not (allowed and readings.columns and data.hidden.any()):
-        return None, estimates
-    regression = fit_regression(data, readings)
-    share = model_share(data, estimates, regression.held_out, bool(wanted.readout))
-    if share is None:
-        return None, estimates
-    weights, offset = (1 - share)[:, None] * regression.weights, (1 - share) * regression.offset
-    readout = Readout(readings.columns, regression.pivot, share, weights, offset, regression.start_doubt)
-    return readout, share * estimates + (1 - share) * regression.held_out

@@ -7,11 +7,8 @@ from ....protocol.model.plant_model import Band, Screening
 from ...estimation.measurements.sensors import BIAS_MEMORY, OUTSIDE, SMOOTH_REPEATS
 from ..data.folds import FOLDS
 from ..data.training_data import TrainingData
-from ..fit.readout import SHARPNESS
 from .held_out import HeldOutRun
 
-WORTH_A_READOUT = 0.97
-"""The share of the hidden states' RMSE that a readout must get below to be kept."""
 RECENCY = 2.0
 """Each block counts this many times the one before in the bands: a run is most like the history's end."""
 Z95 = 1.959964
@@ -28,18 +25,6 @@ def mean_square(errors: Floats, axis: int | tuple[int, ...] = (0, 1)) -> Floats:
     """NaN is skipped, and is the result where there is nothing else."""
     count = np.isfinite(errors).sum(axis=axis)
     return np.where(count > 0, np.nansum(errors**2, axis=axis) / np.maximum(count, 1), np.nan)
-
-
-def model_share(data: TrainingData, estimates: Floats, regression: Floats, forced: bool) -> Floats | None:
-    """The model's share of each reported state, or None where a readout does not pay."""
-    truth = held_out_truth(data)
-    alone, other = (mean_square(values - truth) + 1e-30 for values in (estimates, regression))
-    mixable = np.isfinite(alone + other)
-    mixable[list(data.measured.values())] = False
-    share = np.where(mixable, 1 / (1 + (alone / other) ** SHARPNESS), 1.0)
-    mixed = mean_square(share * estimates + (1 - share) * regression - truth)
-    pays = mixed[mixable].sum() < WORTH_A_READOUT**2 * alone[mixable].sum()
-    return share if mixable.any() and (pays or forced) else None
 
 
 def calibrate_band(
