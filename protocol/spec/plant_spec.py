@@ -77,6 +77,7 @@ class IdentificationSpec:
     hidden_ridge: float | None = None
     delays: int | None = None
     readout: bool | None = None
+    nonlinear: bool | None = None
     lift_sensors: bool = False
     exclude: tuple[Stretch, ...] = ()
     keep_shutdowns: bool = False

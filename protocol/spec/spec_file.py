@@ -114,7 +114,7 @@ def with_estimator(spec: PlantSpec, **keys: object) -> PlantSpec:
 def _identification(top: Section) -> IdentificationSpec:
     table = top.section("identification", keys_of(IdentificationSpec))
     fit = table.text("fit", FITS) or IdentificationSpec.fit
-    for key in ("ridge", "lift_ridge", "hidden_ridge", "delays", "readout"):
+    for key in ("ridge", "lift_ridge", "hidden_ridge", "delays", "readout", "nonlinear"):
         if fit == "pinv" and table.raw.get(key):
             table.fail(
                 key, 'fit = "pinv" is the plain pseudo-inverse, which has no such setting. Remove one.'
@@ -132,6 +132,7 @@ def _identification(top: Section) -> IdentificationSpec:
         hidden_ridge=table.number("hidden_ridge", 0),
         delays=table.integer("delays", 0, 200),
         readout=table.flag("readout"),
+        nonlinear=table.flag("nonlinear"),
         lift_sensors=bool(table.flag("lift_sensors")),
         exclude=table.stretches("exclude"),
         keep_shutdowns=bool(table.flag("keep_shutdowns")),

@@ -11,8 +11,8 @@ import numpy as np
 from ....protocol.arrays import Arrays, Floats, Mask
 from ..mhe.cost import Gain
 from ..mhe.solver import WindowSolver
+from ..mhe.solver_cache import CachedCovariance, CovarianceCache, budget
 from ..mhe.window import Window
-from .cache import CachedCovariance, CovarianceCache, budget
 from .riccati import UNBOUNDED
 
 SMALL = 48

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ....protocol.arrays import Floats, Mask
-from ..arrival_cost.cache import CachedCovariance
 from .constraints import BoundedProblem
 from .cost import Gain
 from .fused_gain import FusedGain
 from .layout import SolutionLayout
+from .solver_cache import CachedCovariance
 
 FUSE_AFTER = 30
 """A gain that has served this often is worth multiplying out."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from koopmesh.agents.estimation import AgentEstimate
-from koopmesh.agents.estimation.arrival_cost.cache import LEAST_BYTES
+from koopmesh.agents.estimation.mhe.solver_cache import LEAST_BYTES
 from koopmesh.launch.runners.in_process import Mesh
 from koopmesh.protocol.errors import ModelError
 from koopmesh.protocol.model.plant_model import Screening
