@@ -72,11 +72,12 @@ def test_rows_go_on_while_an_agent_is_frozen(tanks, calm, tmp_path):
         until(lambda: read_status(tmp_path)["agents"]["s2"]["state"] != "degraded")
         time.sleep(0.5)
         job.process.send_signal(signal.SIGINT)
-        assert job.wait() in (0, 130)
+        code = job.wait()
     assert status["agents"]["s2"]["state"] == "degraded"
     assert status["agents"]["s1"]["lag"] > 50
     assert ["s1", "absent", str(victim)] in [line.split()[:3] for line in shown.splitlines()]
     estimates, summary = Estimates(tmp_path), read_summary(tmp_path)
+    assert code == 130 or (code == 0 and summary["complete"])  # A slow machine gets to the end first.
     assert estimates.labels == calm.labels[: len(estimates.labels)]
     assert np.isfinite(estimates["h2"]).all()
     assert estimates.flagged("absent:s1").any()

@@ -179,7 +179,9 @@ def test_opcua_equals_a_replay_across_a_restart_and_serves_and_writes_estimates(
     assert set(np.diff(ticks)) == {1}
     for column, reading in zip(["h1", "h1_std"] * 2, [*served[:2], *written], strict=True):
         assert reading.Value.Value == live[column][ticks.index(tick_of(reading.SourceTimestamp.isoformat()))]
-    assert served[2].Value.Value in ("good", "uncertain")
+    flags = live.flags[ticks.index(tick_of(served[2].SourceTimestamp.isoformat()))]
+    # Another agent's flag leaves this state good, so only a row without flags settles the quality.
+    assert served[2].Value.Value in (["good"] if flags == [""] else ["good", "uncertain"])
     assert "Trying again" in job.stderr and "connected" in job.stderr and "Traceback" not in job.stderr
 
 
@@ -284,6 +286,6 @@ def test_data_keys_reach_the_reader_and_what_it_and_the_scores_set_aside_is_said
         "estimate", tanks.model, file, "--out", run, "--data", "missing=-77", "--agents-per-process", 3
     )
     summary = read_summary(run)
-    assert summary["flags"]["missing:FI0"] == 1 and summary["rmse_scaled"] < 0.05
+    assert summary["flags"]["missing:FI0"] == 1 and summary["rmse_scaled"] < 0.015
     assert "True values of h1 (1)" in job.stderr
     assert [note for note in summary["notes"] if note not in job.stderr] == []

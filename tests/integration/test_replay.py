@@ -35,10 +35,10 @@ def test_twelve_processes_with_active_bounds_equal_one(tmp_path, capsys):
     estimates.assert_equals(Estimates(tmp_path / "together"))
     assert estimates.labels == [str(row) for row in range(200)]
     assert np.abs(estimates["h3"]).max() == pytest.approx(0.6)
-    assert summary["rmse_scaled"] < 0.1
+    assert summary["rmse_scaled"] < 0.075
     assert (summary["samples"], summary["complete"], summary["drops"]) == (200, True, {})
     assert len({agent["pid"] for agent in summary["agents"].values()}) == 12
-    assert sum(agent["constrained_steps"] for agent in summary["agents"].values()) > 100
+    assert sum(agent["constrained_steps"] for agent in summary["agents"].values()) > 1000
     with capsys.disabled():
         print("\nagent  step in µs: p50, p99, max")
         for name, agent in summary["agents"].items():

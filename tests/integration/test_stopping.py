@@ -57,7 +57,7 @@ def test_a_replay_that_is_cut_short(tanks, long_file, tmp_path, end, code, words
     labels = Estimates(tmp_path).labels
     assert status["samples"] <= len(labels) < 60_000
     assert labels == [str(row) for row in range(len(labels))]
-    assert read_status(tmp_path)["state"] in ("stopped", "failed")
+    assert read_status(tmp_path)["state"] == ("failed" if end is freeze_agent else "stopped")
     assert words in job.stderr
     assert job.stderr.count("\n") == bool(words)
     if end is not freeze_agent:

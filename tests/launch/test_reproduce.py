@@ -60,9 +60,9 @@ def test_the_defaults_meet_their_targets():
                 np.sqrt(np.mean(((estimates - data.test.select(spec.states)) / model.state_span) ** 2))
             )
     rmse = {method: np.median(found) for method, found in errors.items()}
-    assert rmse["partitioned"] <= 0.0135
-    assert rmse["iterative"] <= 1.5 * rmse["centralized"]
-    assert rmse["overlap"] <= 1.15 * rmse["centralized"]
+    assert rmse["partitioned"] <= 0.0012  # The paper prints 0.0135.
+    assert rmse["iterative"] <= 1.1 * rmse["centralized"]
+    assert rmse["overlap"] <= 1.05 * rmse["centralized"]
 
 
 def test_a_divergence_is_reported_as_one(out):
@@ -127,6 +127,6 @@ def test_stopping_it_leaves_no_worker_and_no_file(tmp_path, stop):
     with Job("reproduce", "--out", tmp_path / "out", "--plant", "soil") as job:
         until(lambda: len(job.survivors()) >= 3)
         job.process.send_signal(stop)
-        assert job.wait() in (130, -signal.SIGKILL)
+        assert job.wait() == (130 if stop is signal.SIGINT else -signal.SIGKILL)
         until(lambda: not job.survivors())
     assert not (tmp_path / "out").exists()

@@ -36,7 +36,7 @@ def test_reactors_have_the_papers_steady_state():
 def test_a_reactor_step_agrees_with_an_adaptive_solver():
     start, heat = reactors.INITIAL_CONDITION, 1.1 * reactors.NOMINAL_HEAT
     exact = solve_ivp(lambda _, x: reactors.derivative(x, heat), (0, 0.025), start, rtol=1e-11, atol=1e-11)
-    np.testing.assert_allclose(reactors.NETWORK.advance(start, heat), exact.y[:, -1], rtol=0, atol=3e-4)
+    np.testing.assert_allclose(reactors.NETWORK.advance(start, heat), exact.y[:, -1], rtol=0, atol=6e-5)
 
 
 def test_reactor_data_follow_the_papers_settings():
@@ -46,7 +46,7 @@ def test_reactor_data_follow_the_papers_settings():
     states, sensors, heat = np.split(whole_run(simulator, simulator.columns), [8, 12], axis=1)
     np.testing.assert_array_equal(states[0], reactors.INITIAL_CONDITION)
     noise = (sensors - states[:, ::2]) / reactors.SENSOR_STD
-    np.testing.assert_allclose(noise.std(axis=0), 1, atol=0.06)
+    np.testing.assert_allclose(noise.std(axis=0), 1, atol=0.03)
     assert np.abs(heat - reactors.NOMINAL_HEAT).max() <= 2000
     assert list(np.flatnonzero(np.diff(heat[:, 0])) + 1) == list(range(60, 2000, 60))
 
@@ -76,7 +76,7 @@ def test_the_reactors_start_from_a_given_state():
     datasets, replayed = simulator.datasets(), simulator.test_from(reactors.TABLE_1_STATE)
     np.testing.assert_array_equal(datasets.train.values[0, :8], reactors.STEADY_STATE)
     np.testing.assert_array_equal(replayed.values[0, :8], reactors.TABLE_1_STATE)
-    np.testing.assert_allclose(replayed.values[-1], datasets.test.values[-1], atol=1e-4)
+    np.testing.assert_allclose(replayed.values[-1], datasets.test.values[-1], rtol=1e-9)
 
 
 def test_the_stream_repeats_the_test_set_and_goes_on_in_flat_memory():
@@ -104,7 +104,7 @@ def test_every_unit_of_a_chain_has_the_same_steady_state(units):
     network, state = chain.network(units), np.tile(chain.STEADY_STATE, units)
     for _ in range(200):
         state = network.advance(state, np.full(units, chain.NOMINAL_HEAT))
-    np.testing.assert_allclose(state, np.tile(chain.STEADY_STATE, units), rtol=0, atol=2e-4)
+    np.testing.assert_allclose(state, np.tile(chain.STEADY_STATE, units), rtol=0, atol=8e-5)
 
 
 def test_a_chains_neighbours_are_its_true_couplings():
@@ -131,7 +131,7 @@ def test_soil_data_follow_the_papers_settings_and_conserve_water():
     assert [len(table) for table in datasets] == [9600, 4800, 4800]
     heads, sensors, irrigation = np.split(np.vstack([table.values for table in datasets]), [96, 112], axis=1)
     nodes = [node - 1 for i in range(1, 9) for node in (12 * i - 10, 12 * i)]
-    np.testing.assert_allclose((sensors - heads[:, nodes]).std(axis=0), 8e-3, rtol=0.03)
+    np.testing.assert_allclose((sensors - heads[:, nodes]).std(axis=0), 8e-3, rtol=0.015)
     np.testing.assert_array_equal(irrigation[:, 0], 1.944e-3 * (np.arange(19200) % 1440 < 480))
     stored = 0.0125 * (water_content(heads[-1]) - water_content(heads[0])).sum()
     assert stored == pytest.approx(irrigation[:-1].sum() / 60 - 60 * conductivity(heads[:-1, -1]).sum(), 0.03)
@@ -144,7 +144,7 @@ def test_the_wettest_irregular_irrigation_is_stable():
     head = wettest + 1e-3 * (-1.0) ** np.arange(96)
     for _ in range(100):
         head = soil.advance(head, np.array([rate]), np.zeros(96))
-    np.testing.assert_allclose(head, wettest, atol=1e-4)
+    np.testing.assert_allclose(head, wettest, atol=3e-5)
 
 
 def test_the_driest_irregular_irrigation_stays_inside_the_bounds():

@@ -11,17 +11,17 @@ def test_made_up_readings_follow_the_model():
     plant.R *= 1e-4
     online = simulate_model(plant.model(), 500)
     y, u = online[:, ::2], online[:, 1::2]
-    assert np.ptp(u, axis=0).min() > 0.05
+    assert np.ptp(u, axis=0).min() == pytest.approx(0.1, rel=0.01)
     exact = plant.simulate(np.random.default_rng(0), 500, noise=0.0, inputs=u)[1]
-    np.testing.assert_allclose((y - exact)[100:].std(axis=0), np.sqrt(plant.R.diagonal()), rtol=0.2)
-    assert np.abs(kalman_filter(plant, y, u)[0][100:] @ plant.C.T - exact[100:]).max() < 2e-3
+    np.testing.assert_allclose((y - exact)[100:].std(axis=0), np.sqrt(plant.R.diagonal()), rtol=0.1)
+    assert np.abs(kalman_filter(plant, y, u)[0][100:] @ plant.C.T - exact[100:]).max() < 1.3e-3
 
 
 def test_an_unstable_model_gives_bounded_readings_for_as_long_as_asked():
     model = random_plant(np.random.default_rng(1), radius=1.5).model()
     samples = list(synthetic_source(model, 1200).samples(0))
     assert [sample.number for sample in samples] == list(range(1200))
-    assert np.abs([sample.values for sample in samples]).max() < 2
+    assert np.abs([sample.values for sample in samples]).max() < 1
 
 
 def test_only_sensors_drop_out():

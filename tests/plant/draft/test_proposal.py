@@ -25,7 +25,7 @@ def test_the_chain_is_recovered(units, noise, seed):
     found = propose(simulator.datasets().train, inputs, sensors).subsystems
     assert [(s.states, s.measures) for s in found] == [(s.states, s.measures) for s in truth]
     assert all(true.inputs[0] in s.inputs for s, true in zip(found, truth, strict=True))
-    assert len(couplings(found) ^ couplings(truth)) <= units // 6
+    assert len(couplings(found) ^ couplings(truth)) <= units // 12
 
 
 @pytest.mark.parametrize("continuous", [True, False])
@@ -115,16 +115,17 @@ def test_a_large_chain_is_split_along_its_couplings_whatever_its_names():
         assert upstream.name in (unit.name, *unit.neighbors) and inputs[i] in unit.inputs
 
 
-@pytest.mark.parametrize("stop", ["zeros", "ambient"])
+@pytest.mark.parametrize("stop", ["zeros", "ambient", "frozen"])
 def test_a_shutdown_does_not_mislead(stop):
     table, inputs, sensors, truth = chain(24)
     values, random = table.values, np.random.default_rng(0)
     cooling = np.exp(-np.arange(400) / 30)[:, None]
     off = values[500] * (0.5 + 0.5 * cooling) + 0.01 * random.normal(size=(400, values.shape[1]))
-    values = np.vstack([values[:500], off * (stop == "ambient"), values[500:]])
+    stopped = {"zeros": 0 * off, "ambient": off, "frozen": np.tile(values[499], (400, 1))}
+    values = np.vstack([values[:500], stopped[stop], values[500:]])
     found = propose(Table.consecutive(table.columns, values), inputs, sensors).subsystems
     assert [(s.states, s.measures) for s in found] == [(s.states, s.measures) for s in truth]
-    assert len(couplings(found) ^ couplings(truth)) <= 4
+    assert len(couplings(found) ^ couplings(truth)) <= 1
 
 
 def test_a_subsystem_hears_a_sensor_that_shares_a_disturbance_with_it():
