@@ -1,9 +1,19 @@
-"""Numbers as the cells of a CSV file."""
+"""Numbers and text as the cells of a CSV file."""
+
+from collections.abc import Iterable
 
 import numpy as np
 import orjson
 
 from ...protocol.arrays import Floats
+
+
+def quoted(cell: str) -> str:
+    return cell if set(cell).isdisjoint(',"\r\n') else '"' + cell.replace('"', '""') + '"'
+
+
+def csv_line(cells: Iterable[str]) -> str:
+    return ",".join(map(quoted, cells)) + "\n"
 
 
 def csv_rows(values: Floats) -> list[str]:

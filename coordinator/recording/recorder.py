@@ -1,7 +1,5 @@
 """Turn merged rows into a run's estimates, status and summary, for runs in one process or in several."""
 
-import csv
-import io
 import math
 import time
 from collections import Counter
@@ -19,7 +17,7 @@ from ...protocol.wire.messages import Offer, Result
 from ..rows.merger import Row
 from ..scores.latency import Histogram
 from ..scores.traces import Traces
-from .numbers import csv_rows
+from .numbers import csv_line, csv_rows, quoted
 from .outcome import RunOutcome
 from .run_folder import SUMMARY, RunFolder, write_json
 
@@ -174,7 +172,7 @@ class Recorder:
         estimates, std = np.hsplit(values, 2)
         self._traces.add(labels, estimates, std, truth, online)
         self._lines += [
-            f"{_quoted(label)},{numbers},{self._flag_cell(of_row) if of_row else ''}\n"
+            f"{quoted(label)},{numbers},{self._flag_cell(of_row) if of_row else ''}\n"
             for label, numbers, of_row in zip(labels, csv_rows(values), flags, strict=True)
         ]
 
@@ -183,7 +181,7 @@ class Recorder:
         self._flags.update(
             distinct if len(self._flags) < _MAX_DISTINCT_FLAGS else distinct & self._flags.keys()
         )
-        return _quoted(spreadsheet_text(";".join(distinct)))
+        return quoted(spreadsheet_text(";".join(distinct)))
 
 
 def _header(states: Sequence[str], timed: bool) -> str:
@@ -193,14 +191,7 @@ def _header(states: Sequence[str], timed: bool) -> str:
     def unused(name: str) -> str:
         return unused(f"_{name}") if name in taken else name
 
-    line = io.StringIO()
-    cells = [unused("time" if timed else "sample"), *names, unused("flags")]
-    csv.writer(line).writerow(map(spreadsheet_text, cells))
-    return line.getvalue().removesuffix("\r\n") + "\n"
-
-
-def _quoted(cell: str) -> str:
-    return cell if set(cell).isdisjoint(',"\r\n') else '"' + cell.replace('"', '""') + '"'
+    return csv_line(map(spreadsheet_text, [unused("time" if timed else "sample"), *names, unused("flags")]))
 
 
 def _finite(value: Any) -> Any:

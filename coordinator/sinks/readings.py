@@ -1,15 +1,13 @@
 """The samples that the agents were given, as a CSV file that `koopmesh estimate` can replay."""
 
-import csv
-import io
 import math
-from collections.abc import Iterable
 from pathlib import Path
 
 from ...protocol.cells import spreadsheet_text
 from ...protocol.errors import InputError
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.wire.messages import Offer
+from ..recording.numbers import csv_line
 from ..rows.merger import Row
 from .threaded import ThreadedObserver
 
@@ -40,13 +38,9 @@ class ReadingsFile(ThreadedObserver):
         numbers = ("" if math.isnan(number) else repr(number) for number in row.tick.online.tolist())
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with self._path.open("ab") as file:
-            file.write((b"" if file.tell() else self._header()) + _line([row.tick.label, *numbers]))
+            file.write(
+                (b"" if file.tell() else self._header()) + csv_line([row.tick.label, *numbers]).encode()
+            )
 
     def _header(self) -> bytes:
-        return _line(map(spreadsheet_text, [self._clock, *self._columns]))
-
-
-def _line(cells: Iterable[str]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(cells)
-    return text.getvalue().encode()
+        return csv_line(map(spreadsheet_text, [self._clock, *self._columns])).encode()

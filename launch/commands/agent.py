@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import click
 
 from ...protocol.errors import InputError, suggest
-from ..runners.role import Access, Role, role_options
-from ..wiring.options import EstimatorOptions, estimator_options
+from ..runners.role import Access, Role
+from ..wiring.options import EstimatorOptions
 
 if TYPE_CHECKING:
     from ...protocol.net.member import Builder
@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 @click.option(
     "--name", "names", required=True, multiple=True, help="Its subsystem. Repeat it to host several."
 )
-@role_options
-@estimator_options
+@Role.options()
+@Access.options()
+@EstimatorOptions.options()
 def agent(names: tuple[str, ...], role: Role, access: Access, estimator: EstimatorOptions) -> None:
     """Run agents alone, as in a container.
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..wiring.options import PATH, POSITIVE, EstimatorOptions, LocalOptions, estimator_options, local_options
+from ..wiring.options import PATH, POSITIVE, EstimatorOptions, LocalOptions
 
 if TYPE_CHECKING:
     from ...protocol.model.plant_model import PlantModel
@@ -28,8 +28,8 @@ log = logging.getLogger(__name__)
     "--seconds", type=POSITIVE, default=2.0, metavar="S", help="How long a rate must be held.  [default: 2]"
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
-@estimator_options
-@local_options
+@EstimatorOptions.options()
+@LocalOptions.options()
 def bench(
     model: Path,
     deadline: float | None,

@@ -5,29 +5,21 @@ from pathlib import Path
 import click
 
 from ...protocol.net.address import COORDINATOR_PORT
-from ..runners.role import Access, Role, role_options
+from ..runners.role import Access, Role
 from ..runners.signals import StopRequest
-from ..wiring.options import (
-    PATH,
-    EstimatorOptions,
-    OutputOptions,
-    SpecOptions,
-    estimator_options,
-    output_options,
-    patience_option,
-    tags_options,
-)
+from ..wiring.options import PATH, EstimatorOptions, LocalOptions, OutputOptions, SpecOptions
 
 
 @click.command()
 @click.option(
     "--out", required=True, type=PATH, metavar="DIR", help="The folder for the run, or for the model."
 )
-@output_options
-@tags_options
-@role_options
-@patience_option
-@estimator_options
+@OutputOptions.options()
+@SpecOptions.options("tags")
+@Role.options()
+@Access.options()
+@LocalOptions.single("patience")
+@EstimatorOptions.options()
 @click.option("--listener", type=int, hidden=True)
 @click.option("--reads-from", hidden=True)
 def coordinator(

@@ -13,11 +13,6 @@ from ..wiring.options import (
     OutputOptions,
     PaceOptions,
     SimulatorOptions,
-    estimator_options,
-    http_option,
-    local_options,
-    pace_options,
-    simulator_options,
 )
 
 _WATCHABLE_PERIOD = 0.25
@@ -30,11 +25,11 @@ log = logging.getLogger(__name__)
 @click.option(
     "--out", type=PATH, metavar="DIR", help="The folder for it all.  [default: koopmesh-demo-PLANT]"
 )
-@http_option
-@simulator_options
-@pace_options
-@estimator_options
-@local_options
+@OutputOptions.single("http")
+@SimulatorOptions.options()
+@PaceOptions.options()
+@EstimatorOptions.options()
+@LocalOptions.options()
 def demo(
     plant: str,
     out: Path | None,

@@ -13,17 +13,12 @@ from ..runners.role import ENVIRONMENT
 from ..wiring.options import (
     PATH,
     EstimatorOptions,
+    LocalOptions,
     OutputOptions,
     PaceOptions,
     SimulatorOptions,
     SpecOptions,
-    estimator_options,
-    output_options,
-    pace_options,
-    patience_option,
-    simulator_options,
     source_option,
-    spec_options,
 )
 
 _TOKEN = "KOOPMESH_HTTP_TOKEN"
@@ -52,12 +47,12 @@ _MAX_SECRET_BYTES = 500_000
 @click.option(
     "--secret", "secrets", multiple=True, metavar="NAME=FILE", help="Take the credential NAME from FILE."
 )
-@output_options
-@spec_options
-@pace_options
-@simulator_options
-@estimator_options
-@patience_option
+@OutputOptions.options()
+@SpecOptions.options()
+@PaceOptions.options()
+@SimulatorOptions.options()
+@EstimatorOptions.options()
+@LocalOptions.single("patience")
 def deploy(
     plant: Path,
     sources: tuple[str, ...],

@@ -11,10 +11,7 @@ from ..wiring.options import (
     PaceOptions,
     SimulatorOptions,
     SpecOptions,
-    data_options,
-    estimator_options,
     in_process_option,
-    local_options,
 )
 
 
@@ -22,10 +19,10 @@ from ..wiring.options import (
 @click.argument("model", type=PATH)
 @click.argument("files", metavar="DATA...", type=PATH, nargs=-1, required=True)
 @click.option("--out", required=True, type=PATH, metavar="RUN", help="The folder for the results.")
-@data_options
-@estimator_options
+@SpecOptions.options("data")
+@EstimatorOptions.options()
 @in_process_option
-@local_options
+@LocalOptions.options()
 def estimate(
     model: Path,
     files: tuple[Path, ...],

@@ -6,12 +6,19 @@ from pathlib import Path
 import click
 
 from ...protocol.errors import RunError
-from ..runners.role import role_option
+from ..runners.role import variable
 from ..wiring.options import PATH, POSITIVE
 
 
 @click.command()
-@role_option("health-file", "The file that the role was given.", type=PATH, metavar="FILE", required=True)
+@click.option(
+    "--health-file",
+    required=True,
+    type=PATH,
+    metavar="FILE",
+    help="The file that the role was given.",
+    **variable("health-file"),
+)
 @click.option("--max-age", type=POSITIVE, default=15.0, show_default=True, metavar="SECONDS")
 def health(health_file: Path, max_age: float) -> None:
     """Exit with 0 if a role's loop has turned in the last --max-age seconds, and else with 1.

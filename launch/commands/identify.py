@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..wiring.options import PATH, LocalOptions, in_process_option, local_options
+from ..wiring.options import PATH, LocalOptions, in_process_option
 
 
 @click.command()
@@ -12,7 +12,7 @@ from ..wiring.options import PATH, LocalOptions, in_process_option, local_option
 @click.argument("data", type=PATH, nargs=-1, required=True)
 @click.option("--out", required=True, type=PATH, metavar="MODEL", help="The folder for the model.")
 @in_process_option
-@local_options
+@LocalOptions.options()
 def identify(spec: Path, data: tuple[Path, ...], out: Path, in_process: bool, local: LocalOptions) -> None:
     """Learn the subsystem models from recorded data.
 

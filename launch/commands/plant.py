@@ -4,27 +4,18 @@ from pathlib import Path
 
 import click
 
-from ..runners.role import Access, Role, role_options
-from ..wiring.options import (
-    EstimatorOptions,
-    PaceOptions,
-    SimulatorOptions,
-    SpecOptions,
-    estimator_options,
-    pace_options,
-    simulator_options,
-    source_option,
-    spec_options,
-)
+from ..runners.role import Access, Role
+from ..wiring.options import EstimatorOptions, PaceOptions, SimulatorOptions, SpecOptions, source_option
 
 
 @click.command()
 @source_option
-@spec_options
-@role_options
-@pace_options
-@simulator_options
-@estimator_options
+@SpecOptions.options()
+@Role.options()
+@Access.options()
+@PaceOptions.options()
+@SimulatorOptions.options()
+@EstimatorOptions.options()
 def plant(
     sources: tuple[str, ...],
     settings: SpecOptions,

@@ -12,13 +12,7 @@ from ..wiring.options import (
     PaceOptions,
     SimulatorOptions,
     SpecOptions,
-    estimator_options,
-    local_options,
-    output_options,
-    pace_options,
-    simulator_options,
     source_option,
-    spec_options,
 )
 
 
@@ -26,12 +20,12 @@ from ..wiring.options import (
 @click.argument("model", type=PATH)
 @source_option
 @click.option("--out", required=True, type=PATH, metavar="RUN", help="The folder for the results.")
-@spec_options
-@output_options
-@pace_options
-@simulator_options
-@estimator_options
-@local_options
+@SpecOptions.options()
+@OutputOptions.options()
+@PaceOptions.options()
+@SimulatorOptions.options()
+@EstimatorOptions.options()
+@LocalOptions.options()
 def run(
     model: Path,
     sources: tuple[str, ...],

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import click
 
 from ..runners.signals import exit_on_signal
-from ..wiring.options import COUNT, POSITIVE, SimulatorOptions, simulator_options
+from ..wiring.options import COUNT, POSITIVE, SimulatorOptions
 
 
 @click.command()
@@ -16,7 +16,7 @@ from ..wiring.options import COUNT, POSITIVE, SimulatorOptions, simulator_option
     "--period", type=POSITIVE, metavar="SECONDS", help="Wall time a sample.  [default: the plant's]"
 )
 @click.option("--samples", type=COUNT, metavar="N", help="Stop after N samples.")
-@simulator_options
+@SimulatorOptions.options()
 def serve(
     plant: str,
     opcua: str | None,

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from ...protocol.errors import InputError, RunError
-from ..runners.role import Access, access_options
+from ..runners.role import Access
 from ..wiring.options import PATH, POSITIVE
 
 _STALE_SECONDS = 10
@@ -15,7 +15,7 @@ _STALE_SECONDS = 10
 
 @click.command()
 @click.argument("run", type=PATH, required=False)
-@access_options
+@Access.options()
 @click.option(
     "--timeout", type=POSITIVE, default=5.0, metavar="SECONDS", help="How long to wait for an answer."
 )

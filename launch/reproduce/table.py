@@ -1,12 +1,11 @@
 """The counterpart of the paper's Table 2: a row for each setting and method, over the seeds."""
 
-import csv
-import io
 import math
 from collections.abc import Iterable, Sequence
 from statistics import median
 from typing import NamedTuple
 
+from ...coordinator.recording.numbers import csv_line
 from .cases import PUBLISHED, Weighting
 from .study import CaseResult, Run
 
@@ -97,11 +96,10 @@ def seed_rows(result: CaseResult) -> list[SeedRow]:
 
 
 def as_csv(header: Sequence[str], table: Iterable[tuple[object, ...]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows([f"{cell:.6g}" if isinstance(cell, float) else cell for cell in row] for row in table)
-    return text.getvalue().encode()
+    def text(cell: object) -> str:
+        return "" if cell is None else f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+
+    return "".join(csv_line(map(text, row)) for row in (header, *table)).encode()
 
 
 def as_text(table: Sequence[MethodRow]) -> str:

@@ -1,22 +1,25 @@
 """The options, start-up and error reporting that `koopmesh agent`, `plant` and `coordinator` share."""
 
+# `option` returns a dataclass field, and not a default that instances would share.
+# ruff: noqa: RUF009
+
 import os
 import resource
 import signal
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ...protocol.errors import InputError, KoopmeshError
 from ...protocol.net.address import ANY_LOCAL_PORT, COORDINATOR_PORT, LOOPBACK, Address
-from ..wiring.options import PATH, Decorator, Group, group
+from ..wiring.options import PATH, Group, option
 from .signals import exit_on_signal
 
 if TYPE_CHECKING:
@@ -29,18 +32,26 @@ ENVIRONMENT = {
 """The options that a variable can stand in for."""
 
 
-def role_option(name: str, help: str, **keys: object) -> Decorator:
-    return click.option(f"--{name}", envvar=ENVIRONMENT[name], show_envvar=True, help=help, **keys)  # type: ignore[arg-type]
+def variable(name: str) -> dict[str, Any]:
+    """The keys that let an environment variable stand in for an option."""
+    return {"envvar": ENVIRONMENT[name], "show_envvar": True}
 
 
 @dataclass(frozen=True)
 class Access(Group):
     """How to reach a coordinator."""
 
-    coordinator: str | None
-    key: Path | None
-    allow: Path | None
-    insecure: bool
+    parameter = "access"
+    coordinator: str | None = option(
+        metavar="HOST[:PORT]",
+        help=f"Where it is.  [default: {LOOPBACK}:{COORDINATOR_PORT}]",
+        **variable("coordinator"),
+    )
+    key: Path | None = option(type=PATH, metavar="FILE", help="This service's secret key.", **variable("key"))
+    allow: Path | None = option(
+        type=PATH, metavar="FILE", help="The allow-list of public keys.", **variable("allow")
+    )
+    insecure: bool = option(False, help="Allow plain text off loopback.", **variable("insecure"))
 
     def network(
         self, bind: Address = ANY_LOCAL_PORT, advertise: str | None = None, run: str = ""
@@ -60,28 +71,25 @@ class Access(Group):
         )
 
 
-access_options = group(
-    "access",
-    Access,
-    role_option(
-        "coordinator", f"Where it is.  [default: {LOOPBACK}:{COORDINATOR_PORT}]", metavar="HOST[:PORT]"
-    ),
-    role_option("key", "This service's secret key.", type=PATH, metavar="FILE"),
-    role_option("allow", "The allow-list of public keys.", type=PATH, metavar="FILE"),
-    role_option("insecure", "Allow plain text off loopback.", is_flag=True),
-)
-
-
 @dataclass(frozen=True)
 class Role(Group):
-    model: Path | None
-    spec: Path | None
-    bind: str | None
-    advertise: str | None
-    state: Path | None
-    health_file: Path | None
-    run_id: str
-    lifeline: int | None
+    parameter = "role"
+    model: Path | None = option(type=PATH, metavar="MODEL", help="Estimate with this model.")
+    spec: Path | None = option(type=PATH, metavar="PLANT.toml", help="Identify this plant.")
+    bind: str | None = option(
+        metavar="HOST[:PORT]", help=f"Where to listen.  [default: {LOOPBACK}]", **variable("bind")
+    )
+    advertise: str | None = option(
+        metavar="HOST[:PORT]", help="Where the others find this role, if not there.", **variable("advertise")
+    )
+    state: Path | None = option(
+        type=PATH, metavar="DIR", help="A folder for checkpoints.", **variable("state")
+    )
+    health_file: Path | None = option(
+        type=PATH, metavar="FILE", help="A file to touch, for `koopmesh health`.", **variable("health-file")
+    )
+    run_id: str = option("", default="", hidden=True)
+    lifeline: int | None = option(type=int, hidden=True)
     """A socket whose other end the local launcher holds."""
 
     def __post_init__(self) -> None:
@@ -120,22 +128,6 @@ class Role(Group):
                 with suppress(KoopmeshError):
                     report_failure(network, members[0], error)
             raise
-
-
-def role_options(command: Callable[..., None]) -> Callable[..., None]:
-    own = group(
-        "role",
-        Role,
-        click.option("--model", type=PATH, metavar="MODEL", help="Estimate with this model."),
-        click.option("--spec", type=PATH, metavar="PLANT.toml", help="Identify this plant."),
-        role_option("bind", f"Where to listen.  [default: {LOOPBACK}]", metavar="HOST[:PORT]"),
-        role_option("advertise", "Where the others find this role, if not there.", metavar="HOST[:PORT]"),
-        role_option("state", "A folder for checkpoints.", type=PATH, metavar="DIR"),
-        role_option("health-file", "A file to touch, for `koopmesh health`.", type=PATH, metavar="FILE"),
-        click.option("--run-id", default="", hidden=True),
-        click.option("--lifeline", type=int, hidden=True),
-    )
-    return own(access_options(command))
 
 
 def allow_many_files() -> None:

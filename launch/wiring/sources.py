@@ -129,10 +129,9 @@ def _read(
 ) -> Table:
     from ...plant.history import read_history  # A simulator's process has no use for pandas.
 
-    inputs = {name for subsystem in spec.subsystems.values() for name in subsystem.inputs}
-    required = set(columns)
-    optional = [name for name in optional if name not in required]
-    return read_history(paths, columns, optional=optional, options=spec.data, period=period, inputs=inputs)
+    return read_history(
+        paths, columns, optional=optional, options=spec.data, period=period, inputs=spec.inputs
+    )
 
 
 def _simulated(model: PlantModel, name: str, simulator: Simulator, pace: PaceOptions) -> Source:

@@ -58,7 +58,7 @@ def test_a_wheel_and_a_git_url_install_the_same_files_and_these_run_the_demo(clo
     job = koopmesh("demo", "cstr", command=[home / "bin" / "koopmesh"], cwd=tmp_path)
     run = tmp_path / "koopmesh-demo-cstr"
     summary = read_summary(run)
-    assert summary["rmse_scaled"] < 0.0135
+    assert summary["rmse_scaled"] < 0.0012
     assert len(Estimates(run).labels) == summary["samples"] > 100
     assert len({agent["pid"] for agent in summary["agents"].values()}) == 4
     assert "reactor4" in job.stdout
