@@ -91,6 +91,14 @@ def apply_lift(lifting: Lift, scaled: Floats) -> Floats:
     return np.concatenate([scaled, *(_features(name, lifting, scaled) for name in lifting.functions)], axis=1)
 
 
+def apply_curves(curves: Floats, scaled: Floats) -> Floats:
+    """Each column of (rows, columns) through its curve of (2, knots). Beyond 0 and 1 it is left as it is."""
+    inside = np.column_stack(
+        [np.interp(column, *curve) for column, curve in zip(scaled.T, curves, strict=True)]
+    )
+    return np.where((scaled > 0) & (scaled < 1), inside, scaled)
+
+
 def row_lift(lifting: Lift) -> Callable[[list[float]], list[float]]:
     """`apply_lift` for one row of plain floats, where numpy's overhead would be most of a step."""
     if elementwise(lifting.functions) != lifting.functions:

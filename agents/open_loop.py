@@ -1,4 +1,4 @@
-"""The model on its inputs alone: z_i(k) = Σ_j A_ij z_j(k−1) + B_i [ũ_i(k), ũ_i(k−1), …] + c_i."""
+"""The model on its inputs alone: z_i(k) = Σ_j A_ij z_j(k−1) + B_i [ũ_i(k), ũ_i(k−1), …] + c_i + r_i(k)."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,6 +9,7 @@ from ..protocol.model.plant_model import Dynamics, PlantModel
 from ..protocol.spec.plant_spec import PlantSpec
 from .collective import Exchange, Program, run_together
 from .lifting import apply_lift
+from .remainder import Polynomials
 
 
 def roll_out(
@@ -30,12 +31,22 @@ def roll_out(
     )
     mean, limit = models[0].mean, np.fmin(reach * np.sqrt(models[0].covariance[name].diagonal() + 1e-30), 1e9)
     states, partners = given.copy(), spec.others(name, 1)
+    remainders = [model.remainder for model in models if model.remainder]
+    remainder = Polynomials(spec, remainders) if remainders else None
     for k in range(1, states.shape[1]):
-        mine = {"state": states[:, k - 1].copy()}
+        mine = {
+            "states": states[:, k - 1].copy(),
+            "inputs": inputs[:, k - 1, : len(spec.subsystems[name].inputs)].copy(),
+        }
         heard = {name: mine, **(yield Exchange(partners, mine))}
-        before = np.concatenate([heard[j]["state"] for j in models[0].transition], axis=1)
-        predicted = ((transition @ before[..., None])[..., 0] + pushes[:, k]).clip(mean - limit, mean + limit)
-        states[:, k] = np.where(np.isnan(given[:, k]), predicted, given[:, k])
+        before = np.concatenate([heard[j]["states"] for j in models[0].transition], axis=1)
+        predicted = (transition @ before[..., None])[..., 0] + pushes[:, k]
+        if remainder:
+            arguments = [heard[j][kind] for kind in ("states", "inputs") for j in remainder.sources]
+            predicted += remainder(np.concatenate(arguments, axis=1)[None])[0]
+        states[:, k] = np.where(
+            np.isnan(given[:, k]), predicted.clip(mean - limit, mean + limit), given[:, k]
+        )
     return states
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import Dynamics
+from ..remainder import Polynomials
 from .estimator import WindowEstimator
 
 LIMIT = 1e4
@@ -31,20 +32,26 @@ class Batch:
         self._gains.append(gain)
         self._models.append(estimator.dynamics[self._name])
         self._gather, self._samples = layout.problem.gather, estimator.horizon + 1
+        self._spec, (self._relifting,) = estimator.model.spec, estimator.reliftings
         self._estimate, self._ahead = layout.estimate[0], layout.ahead[0]
 
     def start(self) -> None:
         self._gain, self._gains = np.array(self._gains), []
         self._input_gain = np.array(
-            [np.vstack([m.input_gain, m.output @ m.input_gain]) for m in self._models]
+            [np.vstack([m.known_gain, m.output @ m.known_gain]) for m in self._models]
         )
         self._slots = np.zeros((len(self._gain), self._samples, self._slot.size))
         self._slots[..., 0] = 1
+        if self._relifting:
+            self._remainders = Polynomials(self._spec, [m.remainder for m in self._models if m.remainder])
         self._solution = np.zeros(self._gain.shape[:2])
 
     def begin(self, readings: Floats, inputs: Floats, starting: Sequence[int]) -> Floats:
         """The payloads. The runs that are `starting` go by this sample alone, until their window is full."""
         size, sections, newest = self._estimate.stop, self._slot.sections[self._name], self._slots[:, -1]
+        if self._relifting:
+            arguments = np.concatenate((self._solution, newest), axis=1).take(self._relifting.index, axis=1)
+            inputs = np.concatenate((inputs, self._remainders(arguments[None])[0]), axis=1)
         prediction = self._solution[:, self._ahead] + (self._input_gain @ inputs[..., None])[..., 0]
         for run in starting:
             prediction[run] = self._cold_start(self._models[run], readings[run])

@@ -1,6 +1,6 @@
 """The course of one sample, which is the same for every method. docs/method.md tells it in this order.
 
-    begin      1. Screen the readings.                              measurements/
+    begin      1. Screen the readings, and lift the last estimate.  measurements/
                2. Publish them, with the prediction of the state.   mhe/payload.py
     advance    3. Extend the window with the peers' payloads.       mhe/window.py
                4. Advance the arrival cost.                         arrival_cost/
@@ -24,6 +24,7 @@ from .arrival_cost.covariance import ArrivalCost
 from .arrival_cost.step_changes import StepChanges
 from .interface import AgentEstimate
 from .late_peers import LatePeers
+from .measurements.relifting import Relifting
 from .measurements.screening import Measurements
 from .measurements.sensors import on_slower_clock
 from .mhe.constraint_check import ConstraintCheck
@@ -65,10 +66,14 @@ class WindowEstimator(EstimatorState, ABC):
         self.window = Window(self.system, self.slot, self.horizon, self.wanted, starts=not unforced)
         cyclic = any(on_slower_clock(model.subsystems[name].screening) for name in self.system.sensors)
         self.arrival_cost = ArrivalCost(self, self.window, self.sensed, assignment.settings.solver, cyclic)
+        self.reliftings = [
+            Relifting(spec, remainder, self.slot, self.window.layout) if remainder else None
+            for remainder in (part.dynamics.remainder for part in own)
+        ]
         self.step_changes = StepChanges(self.system)
         self.constraints = ConstraintCheck(assignment.states, self.slot)
         self.output = Output(spec, own, self.slot, self.arrival_cost.steady_gain.variance())
-        self.sensitivity = InputSensitivity(model, assignment, self.slot, self.output)
+        self.sensitivity = InputSensitivity(model, assignment, self.slot, self.output, self.reliftings)
         self.late = LatePeers(model, assignment, self.system, self.slot)
 
         self.solution = np.zeros(self.window.layout.carried)
@@ -93,8 +98,13 @@ class WindowEstimator(EstimatorState, ABC):
         values, layout, payloads, doubtful = readings.tolist(), self.window.layout, [], False
         for i, measurements in enumerate(self.measurements):
             ahead = None if self.fresh else self.solution[layout.ahead[i]]
-            estimate = self.solution[self.published(i)]
-            payloads.append(measurements.screen(values[self._columns[i]], ahead, estimate, self.flags))
+            estimate, remainder = self.solution[self.published(i)], []
+            if (relifting := self.reliftings[i]) and not self.fresh:
+                remainder = relifting.evaluate(self.solution, self.window.slot(0), self.flags)
+                doubtful |= relifting.error is not None
+            payloads.append(
+                measurements.screen(values[self._columns[i]], ahead, estimate, remainder, self.flags)
+            )
             doubtful |= measurements.doubtful
         self.payload = payloads[0] if len(payloads) == 1 else np.concatenate(payloads)
         if doubtful or self.sensitivity.active:

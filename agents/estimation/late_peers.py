@@ -42,7 +42,7 @@ class LatePeers:
             if start:
                 slot[place] = Measurements(self._model.spec.subsystems[name], part).blank_payload()
             slot[sections["uncertainty"]] = LATE_STD
-            inputs = slot[sections["inputs"]]
+            inputs = slot[sections["inputs"]][: part.dynamics.input_gain.shape[1]]
             inputs[part.inputs.size :] = inputs[: len(inputs) - part.inputs.size].copy()
         self.names, self.samples = (), self.samples + 1 if late else 0
         if late:

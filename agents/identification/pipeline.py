@@ -13,7 +13,7 @@ from ...protocol.model.plant_model import Assessment, SubsystemModel
 from ...protocol.spec.plant_spec import PlantSpec
 from ..collective import Program, Progress
 from .data.training_data import TrainingData
-from .tuning.choices import describe_choices
+from .tuning.choices import describe_choices, describe_kind
 from .tuning.search import Search
 from .tuning.stabilising import stabilise
 from .validation.assessment import assess
@@ -29,6 +29,10 @@ def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) 
     settings, part = yield from stabilise(search, ranked)
     snapshots = yield from search.snapshots(settings.lift_level)
 
+    if snapshots.sensor_curves is not None:
+        # From here on, every reading has been through its curve.
+        data.sensors = snapshots.sensors
+
     warnings = data.warnings + snapshots.warnings
     if not part.spectral_radius < 1:
         warnings.append(
@@ -38,6 +42,7 @@ def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) 
     if spec.identification.assess:
         part = yield from assess(snapshots, settings, part)
     found = part.assessment or Assessment.unmeasured(len(data.hidden))
-    choices = describe_choices(snapshots, settings, search.space, part)
+    kind = ("model", describe_kind(part, search.gain(settings) if settings.nonlinear else None))
+    choices = (kind, *describe_choices(snapshots, settings, search.space, part))
     yield Progress("done", 1.0)
     return replace(part, assessment=replace(found, choices=choices + found.choices, warnings=tuple(warnings)))

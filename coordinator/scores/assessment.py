@@ -25,6 +25,8 @@ class SubsystemRow(NamedTuple):
     name: str
     one_step: float
     open_loop: float
+    kind: str
+    """Linear or nonlinear, and what that gained. Empty in a model of format 1."""
 
 
 class StateRow(NamedTuple):
@@ -97,7 +99,9 @@ def findings(model: PlantModel) -> Findings:
     for name, spec in model.spec.subsystems.items():
         if (held_out := model.subsystems[name].assessment) is None:
             continue
-        subsystems.append(SubsystemRow(name, _pooled(held_out.one_step), _pooled(held_out.open_loop)))
+        chosen = dict(held_out.choices)
+        errors = _pooled(held_out.one_step), _pooled(held_out.open_loop)
+        subsystems.append(SubsystemRow(name, *errors, chosen.pop("model", "")))
         untold = set(held_out.untold.tolist())
         columns = (held_out.estimation, held_out.training_mean, held_out.regression, held_out.coverage)
         for i, (state, error, mean, regression, coverage) in enumerate(
@@ -105,7 +109,7 @@ def findings(model: PlantModel) -> Findings:
         ):
             if hidden[state]:
                 states.append(StateRow(state, name, error, mean, regression, coverage, i in untold))
-        for setting, value in held_out.choices:
+        for setting, value in chosen.items():
             choices[setting][value].append(name)
         for warning in held_out.warnings:
             warned[warning].append(name)
@@ -127,9 +131,11 @@ def describe_model(model: PlantModel) -> str:
             "Held-out prediction error (RMSE / training range)"
             + _shortened(len(shown), len(found.subsystems), "subsystems"),
             _table(
-                "<>>",
-                [("subsystem", "one step", "open loop")]
-                + [(row.name, error_text(row.one_step), error_text(row.open_loop)) for row in shown],
+                "<>><",
+                [("subsystem", "one step", "open loop", "model" if shown[0].kind else "")]
+                + [
+                    (row.name, error_text(row.one_step), error_text(row.open_loop), row.kind) for row in shown
+                ],
             ),
         ]
     else:

@@ -5,6 +5,7 @@ from itertools import count
 
 import numpy as np
 
+from ...agents.lifting import apply_curves
 from ...agents.open_loop import roll_out_plant
 from ...plant.source import Source, first_rows
 from ...protocol.arrays import Floats
@@ -56,7 +57,10 @@ def _readings(part: SubsystemModel, states: Floats, random: np.random.Generator)
         # A perfect sensor in a plant at rest would be flagged as frozen.
         std = np.maximum(std, part.screening.innovation_std / 10)
     exact = states @ dynamics.output[:count].T + dynamics.output_offset[:count]
-    readings: Floats = (exact + std * random.standard_normal(exact.shape)) * scale.span + scale.low
+    scaled = exact + std * random.standard_normal(exact.shape)
+    if part.sensor_curves is not None:
+        scaled = apply_curves(part.sensor_curves[:, ::-1], scaled)
+    readings: Floats = scaled * scale.span + scale.low
     for i, presence in enumerate(part.screening.presence if part.screening else ()):
         readings[np.arange(len(readings)) % round(1 / max(presence, 1e-9)) > 0, i] = np.nan
     return readings

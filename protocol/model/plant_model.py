@@ -3,7 +3,7 @@
 Everything is in scaled units, (value - low) / span over the training data, unless it says otherwise.
 Subsystem i follows
 
-    z_i(k) = Σ_j A_ij z_j(k-1) + B_i [ũ_i(k), ũ_i(k-1), …, ũ_i(k-L)] + c_i + w_i(k-1)
+    z_i(k) = Σ_j A_ij z_j(k-1) + B_i [ũ_i(k), ũ_i(k-1), …, ũ_i(k-L)] + c_i + r_i(k) + w_i(k-1)
     y_i(k) = C_i z_i(k) + d_i + v_i(k)
 
 where j runs over i and its neighbours, ũ is the lifted input, and z starts with the states themselves.
@@ -18,6 +18,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..spec.plant_spec import PlantSpec
 from .readout import Readout
+from .remainder import Remainder
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,13 @@ class Dynamics:
     """L, the number of earlier inputs."""
     variance_floor: float = 1e-10
     """Added to every variance, so that noise-free data leaves each problem well posed."""
+    remainder: Remainder | None = None
+    """r_i, of a nonlinear model."""
+
+    @cached_property
+    def known_gain(self) -> Floats:
+        """[B_i, I]: the gain of all that the estimator takes as known, which is the inputs and then r_i."""
+        return np.hstack([self.input_gain, np.eye(len(self.offset))]) if self.remainder else self.input_gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +166,8 @@ class SubsystemModel:
     band: Band | None = None
     assessment: Assessment | None = None
     input_limits: InputLimits | None = None
+    sensor_curves: Floats | None = None
+    """(sensors, 2, knots): the points of a curve that each scaled reading goes through before it is used."""
     sentinels: Mapping[str, Floats] | None = None
     """By column, the numbers that stood for "no reading" in the history, in the data's units."""
 

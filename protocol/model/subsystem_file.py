@@ -126,6 +126,11 @@ def _check_shapes(part: SubsystemModel) -> None:
         _require(bool(np.all(own.diagonal() > -1e-9)), "a variance is negative")
     if part.band:
         expected += [(part.band.variance, (n,)), (part.band.inflation, (n,))]
+    if model.remainder:
+        expected += model.remainder.shapes(lifted)
+    if (curves := part.sensor_curves) is not None:
+        expected.append((curves, (len(part.sensors.low), 2, curves.shape[-1])))
+        _require(curves.shape[-1] > 1 and bool(np.all(np.diff(curves) > 0)), "a sensor's curve does not rise")
     if part.readout:
         expected += part.readout.shapes(n)
     for array, shape in expected:

@@ -17,9 +17,9 @@ def unseen_moves(
 ) -> Floats:
     """The states' covariance if all that is held of the `absent` stepped by its range at some unknown time.
 
-    That is the inputs of a member, and the states of a subsystem outside.
+    That is the inputs and the remainder of a member, and the states of a subsystem outside.
     """
-    inputs = [_input_moves(parts[name]) * (name in absent) for name in system.states]
+    inputs = [_known_moves(parts[name]) * (name in absent) for name in system.states]
     states = [_state_moves(parts[name]) * (name in absent) for name in system.outside]
     kick = np.hstack([system.input_gain @ block_diagonal(inputs), system.coupling @ block_diagonal(states)])
     kick, samples = kick[:, kick.any(axis=0)], min(samples, LONGEST_RESPONSE)
@@ -35,6 +35,11 @@ def _state_moves(part: SubsystemModel) -> Floats:
     values, vectors = np.linalg.eigh(part.dynamics.covariance[part.name])
     moves: Floats = vectors * np.sqrt(12 * np.maximum(values, 0))
     return moves
+
+
+def _known_moves(part: SubsystemModel) -> Floats:
+    moves, remainder = _input_moves(part), part.dynamics.remainder
+    return block_diagonal([moves, np.diag(12**0.5 * remainder.spread)]) if remainder else moves
 
 
 def _input_moves(part: SubsystemModel) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 import struct
+from bisect import bisect
 
 import numpy as np
 
@@ -60,8 +61,10 @@ class Measurements:
         self._lifted, self._delays = part.states.size, model.delays
         self._kept = part.inputs.size * model.delays
         self._delayed = [0.0] * model.input_gain.shape[1]
-        self._pack = struct.Struct(f"{2 * len(model.output) + len(self._delayed)}d").pack
-        self._input_gain = np.vstack([model.input_gain, model.output @ model.input_gain])
+        self._pack = struct.Struct(f"{2 * len(model.output) + model.known_gain.shape[1]}d").pack
+        self._input_gain = np.vstack([model.known_gain, model.output @ model.known_gain])
+        self._no_remainder = [0.0] * (self._lifted if model.remainder else 0)
+        self._curves = None if part.sensor_curves is None else part.sensor_curves.tolist()
         self._guess = np.asarray(_initial_guess(spec, part), dtype=np.float64)
         self._first_prediction = np.concatenate(
             [self._guess, model.output @ self._guess + model.output_offset]
@@ -72,7 +75,12 @@ class Measurements:
         )
 
     def screen(
-        self, readings: list[float], ahead: Floats | None, estimate: Floats, flags: list[str]
+        self,
+        readings: list[float],
+        ahead: Floats | None,
+        estimate: Floats,
+        remainder: list[float],
+        flags: list[str],
     ) -> Floats:
         """The payload. `ahead` is the prediction but for the inputs' share, or None to start afresh."""
         extra = self.extra_variance
@@ -89,14 +97,18 @@ class Measurements:
             inputs.append(held.value)
         lifted = self._lift_inputs(inputs)
         if ahead is None:
-            delayed = self._delayed = lifted * (self._delays + 1)
+            self._delayed = lifted * (self._delays + 1)
+            known = self._delayed + self._no_remainder
             prediction, estimate, extra = self._first_prediction, self._guess, self._first_variance
         else:
-            delayed = self._delayed = lifted + self._delayed[: self._kept]
-            prediction = ahead + self._input_gain.dot(delayed) if delayed else ahead
+            self._delayed = lifted + self._delayed[: self._kept]
+            known = self._delayed + remainder
+            prediction = ahead + self._input_gain.dot(known) if known else ahead
         values, uncertainty = prediction[self._lifted :].tolist(), [0.0] * len(self.sensors)
         for column, sensor, low, span in self._sensor_rows:
             value = (readings[column] - low) / span
+            if self._curves and 0 < value < 1:
+                value = _along(self._curves[column], value)
             if flag := sensor.judge(value, values[column], extra[column]):
                 flags.append(flag)
             if sensor.usable:
@@ -109,12 +121,12 @@ class Measurements:
             values = self._lift_sensors(values[: len(uncertainty)])
             uncertainty *= len(values) // len(uncertainty)
         # Twice as fast as joining lists and arrays in numpy.
-        head = self._pack(*values, *uncertainty, *delayed)
+        head = self._pack(*values, *uncertainty, *known)
         return np.frombuffer(head + prediction[: self._lifted].tobytes() + estimate.tobytes())
 
     def blank_payload(self) -> Floats:
         """That of a first sample without any reading."""
-        return self.screen([math.nan] * len(self._screens), None, self._guess, [])
+        return self.screen([math.nan] * len(self._screens), None, self._guess, [], [])
 
     def memory(self) -> Floats:
         return np.array(
@@ -134,6 +146,13 @@ class Measurements:
         for screen in self._screens:
             for key in screen.MEMORY:
                 setattr(screen, key, next(values))
+
+
+def _along(curve: list[list[float]], reading: float) -> float:
+    """`apply_curves` for one plain float."""
+    knots, values = curve
+    i = bisect(knots, reading, 1, len(knots) - 1)
+    return values[i - 1] + (values[i] - values[i - 1]) * (reading - knots[i - 1]) / (knots[i] - knots[i - 1])
 
 
 def _scale(low: Floats, span: Floats) -> tuple[list[float], list[float]]:

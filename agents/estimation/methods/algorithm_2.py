@@ -52,7 +52,7 @@ class PartitionedEstimator(PartitionEstimator):
         if self.window.slid:
             first[self._sections["prior"]] = (
                 self._transition @ newest[self._starts]
-                + self._own.input_gain @ first[self._sections["inputs"]]
+                + self._own.known_gain @ first[self._sections["inputs"]]
                 + self._own.offset * first[0]
                 + self.solution[self.window.layout.extra][self._size :]
             )

@@ -29,17 +29,24 @@ class Wanted:
     """The subsystems whose bounds it enforces."""
     extra: Callable[[Trajectory], Floats]
 
+    def nearby(self, trajectory: Trajectory) -> list[str]:
+        remainders = (self.model.subsystems[name].dynamics.remainder for name in self.own)
+        sources = dict.fromkeys(j for remainder in remainders if remainder for j in remainder.sources)
+        return [j for j in sources if j in trajectory.system.states]
+
     def groups(self, trajectory: Trajectory) -> dict[str, list[Floats]]:
         """The blocks of the solution vector, in order.
 
-        The own subsystems' lifted `estimate`s, their predictions (`ahead`), whatever `extra` the method
-        needs, the `limited` states and disturbances over the window, and the `reported` states.
+        The own subsystems' lifted `estimate`s, their predictions (`ahead`), the `nearby` states that
+        their remainders take, whatever `extra` the method needs, the `limited` states and disturbances
+        over the window, and the `reported` states.
         """
         estimates = [trajectory.states[-1][trajectory.system.states[name]] for name in self.own]
         parts = [self.model.subsystems[name] for name in self.own]
         return {
             "estimate": estimates,
             "ahead": [trajectory.ahead(name) for name in self.own],
+            "nearby": [trajectory.states[-1][trajectory.system.states[j]] for j in self.nearby(trajectory)],
             "extra": [self.extra(trajectory)],
             "limited": [bounded_rows(self.model, trajectory, name)[0] for name in self.bounded],
             "reported": [_reported(part, rows) for part, rows in zip(parts, estimates, strict=True)],
@@ -62,6 +69,8 @@ class SolutionLayout:
             list(spans(dict(zip(wanted.own, map(len, groups[key]), strict=True)), places[key].start).values())
             for key in ("estimate", "ahead")
         )
+        sizes = dict(zip(wanted.nearby(trajectory), map(len, groups["nearby"]), strict=True))
+        self.nearby = spans(sizes, places["nearby"].start)
         self.carried = self.extra.stop
         """The solution up to here is what the next sample builds on."""
 

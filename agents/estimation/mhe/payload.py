@@ -16,7 +16,7 @@ class Slot:
 
         readings     y(k), with the owner's prediction in place of a missing or rejected reading
         uncertainty  0 for a real reading, else the standard deviation of that prediction
-        inputs       e(k), the lifted inputs ũ(k), ũ(k-1), …
+        inputs       e(k), the lifted inputs ũ(k), ũ(k-1), …, and then a nonlinear model's remainder r(k)
         prior        z̄(k), predicted from the samples up to k-1
         estimate     ẑ(k-1)
     """
@@ -27,7 +27,7 @@ class Slot:
         self.size = 1
         for name, part in parts.items():
             sensors, lifted = part.output.shape
-            sizes = {"readings": sensors, "uncertainty": sensors, "inputs": part.input_gain.shape[1]}
+            sizes = {"readings": sensors, "uncertainty": sensors, "inputs": part.known_gain.shape[1]}
             self.sections[name] = spans({**sizes, "prior": lifted, "estimate": lifted}, self.size)
             self.payloads[name] = slice(self.size, self.sections[name]["estimate"].stop)
             self.size = self.payloads[name].stop

@@ -22,7 +22,7 @@ class System:
     """z(k) = A z(k-1) + E z_out(k-1) + B e(k) + c + w,  y(k) = C z(k) + d + v.
 
     z stacks the members' lifted states, z_out those of the subsystems outside that drive them, and
-    e the members' lifted inputs with their delays.
+    e the members' lifted inputs with their delays, and their remainders.
     """
 
     states: Mapping[str, slice]
@@ -54,7 +54,7 @@ def assemble(parts: Mapping[str, Dynamics], members: Sequence[str], outside: Seq
         outside=tuple(outside),
         transition=_blocks([row.transition for row in rows], states, states),
         coupling=_blocks([row.transition for row in rows], states, beyond),
-        input_gain=block_diagonal([row.input_gain for row in rows]),
+        input_gain=block_diagonal([row.known_gain for row in rows]),
         offset=np.concatenate([row.offset for row in rows]),
         output=block_diagonal([row.output for row in rows]),
         output_offset=np.concatenate([row.output_offset for row in rows]),

@@ -6,7 +6,8 @@ Without active bounds the estimator is linear, so an error δu in an input leave
 
 The agents work s out together, with the gains that they are using, by trading it as they trade their
 payloads. It spreads as far as the real error does and fades as fast, and the bands are widened by it.
-Inputs err independently, so each has a channel of its own, up to `CHANNELS`.
+Inputs err independently, so each has a channel of its own, up to `CHANNELS`. A nonlinear model's remainder
+is a known input too, and is in doubt outside the history.
 
 An agent appends [age, a payload of errors for each channel] to its payload only while it has any.
 """
@@ -20,6 +21,7 @@ from ....protocol.model.plan import Assignment
 from ....protocol.model.plant_model import PlantModel
 from ...lifting import apply_lift
 from ..measurements.inputs import InputScreen
+from ..measurements.relifting import Relifting
 from ..measurements.screening import Measurements
 from ..mhe.layout import SolutionLayout
 from ..mhe.payload import Slot
@@ -40,7 +42,15 @@ UNKNOWN_EFFECT = 0.5
 
 
 class InputSensitivity:
-    def __init__(self, model: PlantModel, assignment: Assignment, slot: Slot, output: Output) -> None:
+    def __init__(
+        self,
+        model: PlantModel,
+        assignment: Assignment,
+        slot: Slot,
+        output: Output,
+        reliftings: Sequence[Relifting | None],
+    ) -> None:
+        self._reliftings = reliftings
         spec, self._slot, self._output = model.spec, slot, output
         self._parts = [model.subsystems[name] for name in assignment.subsystems]
         self._peers, self._samples = assignment.peers, assignment.settings.horizon + 1
@@ -88,11 +98,17 @@ class InputSensitivity:
         for i, part in enumerate(self._parts):
             sections, lifted = self._slot.sections[part.name], part.states.size
             inputs = payload[sections["inputs"].start - 1 : sections["inputs"].stop - 1]
-            error = newest[:, sections["inputs"]] = self._lifted_error(i, screens[i], inputs, start)
+            error, count = newest[:, sections["inputs"]], part.dynamics.input_gain.shape[1]
+            error[:, :count] = self._lifted_error(i, screens[i], inputs[:count], start)
+            if (relifting := self._reliftings[i]) and not start:
+                error[:, count:] = relifting.response(self._slots[:, -2])
+                if relifting.error is not None:
+                    error[-1, count:] += relifting.error
+                    doubtful = True
             if not start:
                 newest[:, sections["estimate"]] = self._solution[:, last.estimate[i]]
                 ahead = self._solution[:, last.ahead[i]][:, :lifted]
-                newest[:, sections["prior"]] = ahead + error @ part.dynamics.input_gain.T
+                newest[:, sections["prior"]] = ahead + error @ part.dynamics.known_gain.T
             for screen, channel in zip(screens[i], self._channel_of[i].argmax(axis=0), strict=True):
                 if screen.unmodelled:
                     newest[channel, sections["prior"]] = UNKNOWN_EFFECT

@@ -43,6 +43,7 @@ class Snapshots:
         self.lifted = np.asfortranarray(apply_lift(self.state_lift, data.states))
         self.inputs = np.asfortranarray(apply_lift(self.input_lift, data.inputs))
         self.sensors = apply_lift(self.sensor_lift, data.sensors)
+        self.sensor_curves: Floats | None = None
         self._pseudo_inverse = data.spec.identification.fit == "pinv"
 
     def trade(self, delays: int) -> Program[None]:

@@ -7,6 +7,7 @@ import numpy as np
 from ....protocol.arrays import Arrays
 from ....protocol.model.plan import assign
 from ....protocol.model.plant_model import Dynamics, Lift, PlantModel, SubsystemModel
+from ....protocol.model.remainder import Remainder
 from ....protocol.spec.plant_spec import EstimatorSpec
 from ...collective import Exchange, Program
 from ...estimation import make_estimator
@@ -16,6 +17,7 @@ from .settings import input_lifts
 
 _PLAIN = ("input_gain", "offset", "output", "output_offset", "sensor_noise", "mean")
 _BY_SUBSYSTEM = ("transition", "process_noise", "covariance")
+_NO_TERMS = Remainder((), {}, np.zeros(0), np.zeros((0, 0), dtype=np.int64), np.zeros((0, 0)), np.zeros(0))
 _NO_COLUMNS = Lift(np.zeros(0), np.zeros(0))
 
 
@@ -30,6 +32,7 @@ def bare_model(snapshots: Snapshots, dynamics: Dynamics, overlap: int) -> Subsys
         overlap=overlap,
         spectral_radius=np.nan,
         input_limits=snapshots.data.input_limits,
+        sensor_curves=snapshots.sensor_curves,
         sentinels=snapshots.data.sentinels,
     )
 
@@ -60,6 +63,8 @@ def _pack(part: SubsystemModel) -> Arrays:
     model = part.dynamics
     arrays: Arrays = {key: getattr(model, key) for key in _PLAIN}
     arrays |= {f"{key}/{j}": block for key in _BY_SUBSYSTEM for j, block in getattr(model, key).items()}
+    if model.remainder:
+        arrays["spread"] = model.remainder.spread
     scales = {"low": part.states.low, "span": part.states.span, "centers": part.inputs.centers}
     return {**arrays, **scales, "delays": np.array([float(model.delays)])}
 
@@ -75,6 +80,8 @@ def _unpack(arrays: Arrays) -> Dynamics:
         process_noise=blocks["process_noise"],
         covariance=blocks["covariance"],
         delays=int(arrays["delays"][0]),
+        # A peer evaluates its own remainder. Only its size matters here, for when the peer is late.
+        remainder=replace(_NO_TERMS, spread=arrays["spread"]) if "spread" in arrays else None,
         variance_floor=Dynamics.variance_floor,
         **{key: arrays[key] for key in _PLAIN},
     )

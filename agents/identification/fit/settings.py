@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ....protocol.spec.plant_spec import PlantSpec, SubsystemSpec
+from ....protocol.spec.plant_spec import BUILT_IN_LIFTS, PlantSpec, SubsystemSpec
 
 LIFT_LEVELS = 3
+RELIFTED = LIFT_LEVELS
+"""The level of a nonlinear model, which carries no lifts as states and lifts its estimate anew instead."""
+PAPER_METHODS = ("partitioned", "iterative")
 RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 LIFT_RIDGES = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
 HIDDEN_RIDGES = (0.0, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
@@ -37,9 +40,17 @@ class Settings:
     """On Q. A model's errors persist in a way that white noise of their size does not."""
 
     @property
+    def nonlinear(self) -> bool:
+        return self.lift_level == RELIFTED
+
+    @property
     def complexity(self) -> float:
         """What a candidate must gain, in log mean squared error, to be preferred to the plainest."""
-        return 0.05 * bool(self.lift_level) + 0.02 * math.sqrt(self.delays) + 0.02 * (self.noise_factor != 1)
+        return (
+            0.05 * (bool(self.lift_level) + self.nonlinear)
+            + 0.02 * math.sqrt(self.delays)
+            + 0.02 * (self.noise_factor != 1)
+        )
 
 
 UNTUNED = Settings(lift_ridge=1e-2)
@@ -61,13 +72,16 @@ class Space:
             self._pinned["lift_level"] = 0
         if not given.tune or spec.fixes_noise:
             self._pinned["noise_factor"] = 1.0
+        self.nonlinear = given.nonlinear if given.nonlinear is not None else _may_be_nonlinear(spec)
         self.closed = given.fit == "pinv" or not given.tune
         if given.fit == "pinv":
             self._pinned = {**vars(Settings()), **self._pinned}
 
     def pin(self, settings: Settings, **changes: Any) -> Settings:
-        settings = replace(settings, **{**changes, **self._pinned})
-        if settings.lift_level or self._lifted:
+        settings = replace(settings, **changes)
+        kept = {"lift_level": RELIFTED} if settings.nonlinear else {}
+        settings = replace(settings, **{**self._pinned, **kept})
+        if not settings.nonlinear and (settings.lift_level or self._lifted):
             return settings
         return replace(settings, lift_ridge=self._pinned.get("lift_ridge", Settings.lift_ridge))
 
@@ -78,7 +92,20 @@ class Space:
         return [self.pin(settings, **{key: v}) for v in nearest]
 
 
+def _may_be_nonlinear(spec: PlantSpec) -> bool:
+    """A spec that names only built-in lifts, or one of the paper's methods, gets the paper's model."""
+    parts, given = spec.subsystems.values(), spec.identification
+    if not given.tune or given.fit == "pinv" or given.lift_sensors or spec.estimator.method in PAPER_METHODS:
+        return False
+    if any(len(variances or ()) > 1 for part in parts for variances in vars(part.weights).values()):
+        return False
+    lifts = [name for part in parts for name in (*(part.lifting or ()), *(part.input_lifting or ()))]
+    return any(name not in BUILT_IN_LIFTS for name in lifts) or not (lifts or spec.fixes_lifting)
+
+
 def state_lifts(subsystem: SubsystemSpec, level: int) -> tuple[str, ...]:
+    if level == RELIFTED:
+        return ()
     if subsystem.lifting is not None:
         return subsystem.lifting
     count = len(subsystem.states)
@@ -91,6 +118,8 @@ def state_lifts(subsystem: SubsystemSpec, level: int) -> tuple[str, ...]:
 
 
 def input_lifts(subsystem: SubsystemSpec, level: int) -> tuple[str, ...]:
+    if level == RELIFTED:
+        return ()
     if subsystem.input_lifting is not None:
         return subsystem.input_lifting
     return ("square",) if level and subsystem.lifting is None else ()

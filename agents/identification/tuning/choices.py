@@ -1,8 +1,23 @@
 """The settings that a model was fitted with, in the words that `identify` prints."""
 
+import numpy as np
+
 from ....protocol.model.plant_model import SubsystemModel
 from ..fit.algorithm_1 import Snapshots
 from ..fit.settings import Settings, Space
+
+
+def describe_kind(part: SubsystemModel, gain: float | None) -> str:
+    """`gain` is the linear model's held-out error over this one's."""
+    parts = []
+    if remainder := part.dynamics.remainder:
+        factors = np.count_nonzero(remainder.terms < len(remainder.middle), axis=0)
+        parts.append(f"{np.count_nonzero(factors > 1)} products")
+    if part.sensor_curves is not None:
+        curved = np.count_nonzero(np.diff(part.sensor_curves, axis=1).any(axis=(1, 2)))
+        parts.append(f"{curved} curved sensor{'s' if curved > 1 else ''}")
+    kind = f"nonlinear ({', '.join(parts)})" if parts else "linear"
+    return kind if gain is None else f"{kind}, {1 / gain:.2g} times the linear model's estimation error"
 
 
 def describe_choices(

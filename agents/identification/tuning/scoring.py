@@ -21,8 +21,8 @@ from ..fit.settings import Settings
 
 def score(
     snapshots: Snapshots, candidates: Sequence[Settings], overlap: int, blocks: Sequence[int]
-) -> Program[Floats]:
-    """The log of each candidate's mean squared error over the plant, averaged over `blocks`."""
+) -> Program[tuple[Floats, Floats]]:
+    """The log of each candidate's mean squared error, averaged over `blocks`: of the plant, and the own."""
     batch, delays = Batch(), max(candidate.delays for candidate in candidates) + 1
     for candidate in candidates:
         for model in (yield from snapshots.fit(candidate, blocks, 2 * overlap)):
@@ -30,9 +30,10 @@ def score(
             estimator, partners = yield from local_estimator(snapshots, padded, overlap, True, horizon=1)
             batch.add(estimator)
     errors = yield from _replay(snapshots, batch, np.tile(blocks, len(candidates)), partners, delays)
-    total = (yield Total(errors)).reshape(len(candidates), len(blocks))
-    scores: Floats = np.log(total + 1e-16).mean(axis=1)
-    return scores
+    plant, own = (
+        np.log(e + 1e-16).reshape(len(candidates), -1).mean(axis=1) for e in ((yield Total(errors)), errors)
+    )
+    return plant, own
 
 
 def _padded(model: Dynamics, inputs: int, delays: int) -> Dynamics:

@@ -1,6 +1,7 @@
 """Choose the settings that the spec leaves open. Every agent sees the same scores, so all choose alike."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from ...collective import Program, Progress, Total
 from ..data.folds import FOLDS
 from ..data.training_data import TrainingData
 from ..fit.algorithm_1 import Snapshots
-from ..fit.settings import DELAYS, GRIDS, LIFT_LEVELS, RIDGES, UNTUNED, Settings, Space
+from ..fit.nonlinear import NonlinearSnapshots
+from ..fit.settings import DELAYS, GRIDS, LIFT_LEVELS, RELIFTED, RIDGES, UNTUNED, Settings, Space
 from .scoring import score
 
 EXACT = 1e-6
@@ -17,6 +19,8 @@ REFINEMENTS = 3
 HEAVY = 5e6
 WORTH_WIDENING = 0.15
 """The gain in log mean squared error, about 7% of the RMSE, that pays for a wider overlap."""
+DECISIVE = 0.7
+"""A nonlinear model that gains this much, 30% of the RMSE, spares the rest of the linear search."""
 WIDEST = 3
 """Beyond this overlap, regularising is preferred to widening."""
 
@@ -27,15 +31,25 @@ class Search:
         given = data.spec.estimator.overlap
         self.overlap = 1 if given is None else given
         self._scores: dict[Settings, float] = {}
+        self._own_scores: dict[Settings, float] = {}
         self._snapshots: Snapshots | None = None
+        self._nonlinear: NonlinearSnapshots | None = None
+        self._kind = False
+        """Whether the candidates that now count are the nonlinear ones."""
         self._passes, self._blocks = 0, range(FOLDS)
 
     def snapshots(self, level: int) -> Program[Snapshots]:
         """Only the latest are kept, since they are an agent's largest arrays."""
+        delays = self.space.pin(Settings(delays=DELAYS[-1])).delays
+        if level == RELIFTED:
+            if self._nonlinear is None:
+                self._nonlinear = NonlinearSnapshots(self.data)
+                yield from self._nonlinear.trade(delays)
+            return self._nonlinear
         if self._snapshots is None or self._snapshots.level != level:
             self._snapshots = None
             snapshots = Snapshots(self.data, level)
-            yield from snapshots.trade(self.space.pin(Settings(delays=DELAYS[-1])).delays)
+            yield from snapshots.trade(delays)
             self._snapshots = snapshots
         return self._snapshots
 
@@ -44,10 +58,11 @@ class Search:
         pin = self.space.pin
         plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
         if self.space.closed:
-            snapshots = yield from self.snapshots(0)
+            snapshots = yield from self.snapshots(RELIFTED if self.space.nonlinear else 0)
             # With hardly more rows than coefficients, a light ridge would fit the noise.
             short = (yield Total(np.array([float(snapshots.rows_per_regressor(pin(UNTUNED)) < 1.5)])))[0]
-            return [pin(UNTUNED, ridge=1e-2) if short else pin(UNTUNED)]
+            level = RELIFTED if self.space.nonlinear else 0
+            return [pin(UNTUNED, lift_level=level, ridge=1e-2 if short else UNTUNED.ridge)]
         error = (yield from self.snapshots(plain.lift_level)).one_step_error(plain)
         if not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
             return [plain]
@@ -62,8 +77,44 @@ class Search:
         best = self._best()
         yield from self._try([pin(best, delays=0), pin(best, delays=4), pin(best, noise_factor=10.0)])
         best = self._best()
-        for level in range(1, LIFT_LEVELS):
-            yield from self._try(pin(best, lift_level=level, lift_ridge=r) for r in (1e-6, 1e-4, 1e-2))
+        lead = yield from self._try_nonlinear(best)
+        if lead < DECISIVE:
+            for level in range(1, LIFT_LEVELS):
+                yield from self._try(pin(best, lift_level=level, lift_ridge=r) for r in (1e-6, 1e-4, 1e-2))
+            yield from self._refine()
+        if lead > 0:
+            self._kind = True
+            yield from self._refine()
+            self._kind = lead == np.inf or min(self._scores, key=self._cost).nonlinear
+        gain = np.inf if self.overlap == 1 else 0.0
+        # Each hop gains much less than the one before, so a modest gain ends the widening.
+        while gain > 3 * WORTH_WIDENING:
+            gain = yield from self._widen(self._best())
+        return sorted(self._scores, key=lambda c: (c.nonlinear != self._kind, self._cost(c)))
+
+    def gain(self, settings: Settings) -> float | None:
+        """The own subsystem's held-out RMSE under the best linear settings, over that under these."""
+        linear = [other for other in self._scores if not other.nonlinear]
+        if not (linear and settings in self._own_scores):
+            return None
+        return float(np.exp((self._own_scores[min(linear, key=self._cost)] - self._own_scores[settings]) / 2))
+
+    def _try_nonlinear(self, best: Settings) -> Program[float]:
+        """By how much the best nonlinear candidate beats the best linear one. inf if the spec demands it."""
+        if not self.space.nonlinear:
+            return -np.inf
+        yield from self.snapshots(RELIFTED)
+        assert self._nonlinear
+        if not (yield Total(np.array([float(self._nonlinear.is_nonlinear)])))[0]:
+            return -np.inf
+        close = Settings(RELIFTED, ridge=1e-8)
+        tried = [close, replace(close, noise_factor=10.0), replace(close, delays=max(best.delays, 1)), best]
+        candidates = [self.space.pin(candidate, lift_level=RELIFTED) for candidate in tried]
+        yield from self._try(candidates)
+        lead = self._cost(best) - min(map(self._cost, candidates))
+        return np.inf if self.data.spec.identification.nonlinear else lead
+
+    def _refine(self) -> Program[None]:
         keys = list(GRIDS)
         for _ in range(REFINEMENTS):
             best = self._best()
@@ -73,11 +124,6 @@ class Search:
             keys = [
                 key for key in keys if any(self._scores[c] < self._scores[best] - 0.02 for c in nearby[key])
             ]
-        gain = np.inf if self.overlap == 1 else 0.0
-        # Each hop gains much less than the one before, so a modest gain ends the widening.
-        while gain > 3 * WORTH_WIDENING:
-            gain = yield from self._widen(self._best())
-        return sorted(self._scores, key=self._cost)
 
     def close_seconds(self) -> list[Settings]:
         """Up to two candidates that have the best one's lifts and nearly its score.
@@ -113,24 +159,26 @@ class Search:
         if not (free and (yield from self.can_widen(self.overlap))):
             return 0.0
         snapshots = yield from self.snapshots(settings.lift_level)
-        (wider,) = yield from score(snapshots, [settings], self.overlap + 1, self._blocks)
+        (wider,), (own,) = yield from score(snapshots, [settings], self.overlap + 1, self._blocks)
         gain = self._scores[self._best()] - float(wider)
         if gain > WORTH_WIDENING:
             self.overlap, self._scores[settings] = self.overlap + 1, float(wider)
+            self._own_scores[settings] = float(own)
         return gain
 
     def _try(self, candidates: Iterable[Settings]) -> Program[None]:
         """Score those that are new. They share a lift level."""
-        yield Progress("tuning", 0.05 + 0.65 * self._passes / (LIFT_LEVELS + 1 + REFINEMENTS))
+        yield Progress("tuning", 0.05 + 0.65 * min(self._passes / (LIFT_LEVELS + 2 + REFINEMENTS), 1))
         self._passes += 1
         new = [c for c in dict.fromkeys(candidates) if c not in self._scores]
         if new:
             snapshots = yield from self.snapshots(new[0].lift_level)
-            scores = yield from score(snapshots, new, max(self.overlap, 1), self._blocks)
+            scores, own = yield from score(snapshots, new, max(self.overlap, 1), self._blocks)
             self._scores.update(zip(new, np.nan_to_num(scores, nan=np.inf).tolist(), strict=True))
+            self._own_scores.update(zip(new, own.tolist(), strict=True))
 
     def _cost(self, settings: Settings) -> float:
         return self._scores[settings] + settings.complexity
 
     def _best(self) -> Settings:
-        return min(self._scores, key=self._cost)
+        return min((c for c in self._scores if c.nonlinear == self._kind), key=self._cost)

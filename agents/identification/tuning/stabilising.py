@@ -53,6 +53,8 @@ def _fallbacks(search: Search, ranked: list[Settings], small: bool) -> Program[l
     best, pin = ranked[0], search.space.pin
     heavier = [pin(best, ridge=r, lift_ridge=max(best.lift_ridge, r)) for r in (1e-4, 1e-2, 1e-1, 1.0)]
     candidates = list(dict.fromkeys([*ranked[:3], *(c for c in heavier if c.ridge > best.ridge)]))
+    if best.nonlinear and not search.data.spec.identification.nonlinear:
+        candidates[3:3] = [linear for linear in ranked if not linear.nonlinear][:1]
     overlaps = [search.overlap]
     while search.data.spec.estimator.overlap is None and (small or overlaps[-1] < WIDEST):
         if not (yield from search.can_widen(overlaps[-1])):
