@@ -26,7 +26,10 @@ class Equality(NamedTuple):
         return found + ([] if self.difference <= TOLERANCE else [f"the runs differ by {self.difference:g}"])
 
     def __str__(self) -> str:
-        return f"{self.rows:,} rows of {self.columns} numbers; the largest difference is {self.difference:g}."
+        return (
+            f"{self.rows:,} rows of {self.columns} numbers. The largest difference between hosts is "
+            f"{self.difference:g}, and the limit is {TOLERANCE:g}."
+        )
 
 
 def write_hosts(path: Path, subsystems: list[str]) -> Path:

@@ -34,6 +34,7 @@ class Memory(NamedTuple):
     def __str__(self) -> str:
         lines = [f"{self.samples:,} samples, flags {self.summary['flags']}. Median MB in each tenth:"]
         lines += [f"  {name:16}" + "".join(f"{mb:7.1f}" for mb in t) for name, t in self.levels.items()]
+        lines.append(f"  The limit is {ALLOWED_GROWTH_MB:g} MB of growth after the second tenth.")
         return "\n".join(lines)
 
 

@@ -67,8 +67,11 @@ class Verdict(NamedTuple):
 
     def __str__(self) -> str:
         header = f"  {'fault':10}{'service':16} absent degraded lost recovery  ratio  early"
+        limit = (
+            f"  The limit for `ratio` is {ALLOWED_RATIO:g} times the calm run's error. `early` is not judged."
+        )
         return "\n".join(
-            [f"{len(self.effects)} faults in {self.rows:,} rows.", header, *map(str, self.effects)]
+            [f"{len(self.effects)} faults in {self.rows:,} rows.", header, *map(str, self.effects), limit]
         )
 
 

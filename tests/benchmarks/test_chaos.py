@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from chaos.equality import Equality
 from chaos.faults import SECONDS, draw
 from chaos.memory import Memory
 from chaos.verdict import Fault, judge
@@ -45,6 +46,12 @@ def test_each_criterion_can_fail(change, message):
 def test_growing_memory_fails():
     levels = {"plant": [40.0] + [50.0] * 9, "coordinator": [50 + 0.3 * i for i in range(10)]}
     assert Memory(9, {"samples": 9}, levels, 0).failures() == ["coordinator grew from 50.3 to 52.7 MB"]
+
+
+def test_each_part_prints_its_limit():
+    assert "the limit is 1e-08" in str(Equality(5, 2, 0.0, True))
+    assert "is 1.2 times the calm run's error" in str(verdict())
+    assert "The limit is 2 MB of growth" in str(Memory(9, {"flags": {}}, {"plant": [40.0] * 10}, 0))
 
 
 def test_fifty_faults_hit_every_role_with_every_kind():
