@@ -14,7 +14,13 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from ...protocol.arrays import Floats, Mask
 
-COLORS = {"estimate": "#1763c6", "truth": "#1c2430", "sensor": "#e39a3b", "prediction": "#c2365e"}
+COLORS = {
+    "estimate": "#1763c6",
+    "truth": "#1c2430",
+    "sensor": "#e39a3b",
+    "prediction": "#c2365e",
+    "linear": "#3fa772",
+}
 
 _LARGEST = 1e150
 _STYLE: dict[Any, Any] = {

@@ -31,9 +31,14 @@ class AgentRow(NamedTuple):
     pid: int | None
 
 
-def write_report(run: Path, model: PlantModel, traces: Traces, summary: Mapping[str, Any]) -> None:
-    """Write RUN/report.html, replacing an earlier one only when the new one is complete."""
-    page, target = _render(model, traces, summary), run / "report.html"
+def write_report(
+    run: Path, model: PlantModel, traces: Traces, summary: Mapping[str, Any], linear: Traces | None = None
+) -> None:
+    """Write RUN/report.html, replacing an earlier one only when the new one is complete.
+
+    `linear` holds a linear model's estimates of the same rows, to be shown beside the run's.
+    """
+    page, target = _render(model, traces, summary, linear), run / "report.html"
     try:
         replace_file(target, page.encode(errors="replace"))
     except OSError as error:
@@ -50,13 +55,13 @@ def page_template(package: str, name: str, **filters: Callable[..., str]) -> Tem
     return environment.from_string((files(package) / name).read_text("utf-8"), shared)
 
 
-def _render(model: PlantModel, traces: Traces, summary: Mapping[str, Any]) -> str:
+def _render(model: PlantModel, traces: Traces, summary: Mapping[str, Any], linear: Traces | None) -> str:
     kept, scores = traces.kept(), summary.get("states", {})
     with painter() as brush:
         galleries = {
-            "estimates": panels.estimates(brush, model, kept, scores),
+            "estimates": panels.estimates(brush, model, kept, scores, linear),
             "signals": panels.signals(brush, model, kept),
-            "errors": panels.errors(brush, model, kept, scores),
+            "errors": panels.errors(brush, model, kept, scores, linear),
             "predictions": panels.predictions(brush, model),
         }
     agents = [_agent_row(name, facts) for name, facts in summary.get("agents", {}).items()]
@@ -74,6 +79,7 @@ def _render(model: PlantModel, traces: Traces, summary: Mapping[str, Any]) -> st
         kept=kept,
         last_label=traces.last_label,
         scores=scores,
+        linear=linear.scores() if linear else {},
         found=findings(model),
         ring=topology.ring(model.spec),
         matrix=topology.matrix(model.spec),

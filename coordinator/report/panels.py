@@ -9,7 +9,7 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel
 from ..scores.assessment import error_text, share_text, worst
-from ..scores.traces import BAND_95, PlottedRows, hidden_states
+from ..scores.traces import BAND_95, PlottedRows, Traces, hidden_states
 from ..text import counted
 from .charts import COLORS, Chart, Painter, Series
 
@@ -30,7 +30,9 @@ class Gallery(NamedTuple):
     """What is shown, where that is not everything."""
 
 
-def estimates(painter: Painter, model: PlantModel, kept: PlottedRows, scores: Mapping[str, Any]) -> Gallery:
+def estimates(
+    painter: Painter, model: PlantModel, kept: PlottedRows, scores: Mapping[str, Any], linear: Traces | None
+) -> Gallery:
     spec = model.spec
     if not kept.labels:
         return Gallery([])
@@ -43,11 +45,15 @@ def estimates(painter: Painter, model: PlantModel, kept: PlottedRows, scores: Ma
     owners = [part for part in spec.subsystems.values() for _ in part.states]
     hidden = hidden_states(spec)
     x, ticks = _time_axis(kept.labels)
+    linear_estimates = linear.kept().estimates if linear else None
+    linear_scores = linear.scores().get("states", {}) if linear else {}
     panels = []
     for i in chosen:
         state, estimate = spec.states[i], kept.estimates[:, i]
         sensors = [sensor for sensor, read in owners[i].measures.items() if read == state]
         series = [Series(kept.online[:, column[s]], COLORS["sensor"], "dots", tail=0.1) for s in sensors]
+        if linear_estimates is not None and hidden[i]:
+            series.append(Series(linear_estimates[:, i], COLORS["linear"]))
         if state not in sensors:
             series.append(Series(kept.truth[:, i], COLORS["truth"]))
         series.append(Series(estimate, COLORS["estimate"]))
@@ -58,6 +64,8 @@ def estimates(painter: Painter, model: PlantModel, kept: PlottedRows, scores: Ma
             details.append(f"error {error_text(score.get('rmse_scaled'))}")
             if "coverage_95" in score:
                 details.append(f"{share_text(score['coverage_95'])} in band")
+        if hidden[i] and state in linear_scores:
+            details.append(f"linear model {error_text(linear_scores[state]['rmse_scaled'])}")
         if np.isnan(estimate).all():
             details.append("no estimate")
         panels.append(Panel(state, " · ".join(details), painter.draw(x, series, ticks=ticks, band=band)))
@@ -82,11 +90,15 @@ def signals(painter: Painter, model: PlantModel, kept: PlottedRows) -> Gallery:
     return Gallery(panels, f"{len(panels)} of {len(others):,}, spread over the plant." if partial else "")
 
 
-def errors(painter: Painter, model: PlantModel, kept: PlottedRows, scores: Mapping[str, Any]) -> Gallery:
+def errors(
+    painter: Painter, model: PlantModel, kept: PlottedRows, scores: Mapping[str, Any], linear: Traces | None
+) -> Gallery:
     if not scores or not kept.labels:
         return Gallery([])
     x, ticks = _time_axis(kept.labels)
-    norm = painter.draw(x, [Series(kept.error_norm, COLORS["estimate"])], ticks=ticks, from_zero=True)
+    norms = [Series(linear.kept().error_norm, COLORS["linear"])] if linear else []
+    norms.append(Series(kept.error_norm, COLORS["estimate"]))
+    norm = painter.draw(x, norms, ticks=ticks, from_zero=True)
     peak = f", the peak of every {kept.stride:,} samples" if kept.stride > 1 else ""
 
     each, hidden = _state_errors(model, scores), hidden_states(model.spec)
@@ -100,7 +112,11 @@ def errors(painter: Painter, model: PlantModel, kept: PlottedRows, scores: Mappi
     order = f"in the spec's order, hidden in blue · largest: {largest}"
     return Gallery(
         [
-            Panel("Error norm", f"RMS over the states{peak}", norm),
+            Panel(
+                "Error norm",
+                f"RMS over the states{peak}{' · the linear model in green' if linear else ''}",
+                norm,
+            ),
             Panel("Error of each state", order, profile),
         ]
     )

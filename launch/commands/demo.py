@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 @click.command()
-@click.argument("plant", metavar="cstr|soil|chain")
+@click.argument("plant", metavar="cstr|soil|chain|separator")
 @click.option(
     "--out", type=PATH, metavar="DIR", help="The folder for it all.  [default: koopmesh-demo-PLANT]"
 )
@@ -42,12 +42,15 @@ def demo(
     """Simulate a plant, learn it, estimate it and write a report.
 
     DIR gets the history in data/, the model in model/, and the run's own files. The test data is streamed in
-    lockstep, unless --period or --speed is given. With --http it goes at four samples a second.
+    lockstep, unless --period or --speed is given. With --http it goes at four samples a second. The
+    separator is also estimated with a linear model, and its report shows both.
     """
+    from ...agents.estimation import check_stability, configure
     from ...coordinator.recording.run_folder import check_run_destination
     from ...plant.simulators import write_datasets
     from ...protocol.model.model_file import check_model_destination
     from ..runners.local import estimate_locally, identify_locally
+    from ..wiring.models import open_model
     from ..wiring.outputs import check_dashboard
     from ..wiring.sources import open_simulator
 
@@ -64,8 +67,20 @@ def demo(
     check_model_destination(model)
 
     log.info("Simulating the %s.", simulated.spec.name)
-    rows = len(write_datasets(simulated, data).train)
-    log.info("Identifying %d subsystems from %s samples.", len(simulated.spec.subsystems), f"{rows:,}")
+    history = write_datasets(simulated, data).train
+    log.info(
+        "Identifying %d subsystems from %s samples.", len(simulated.spec.subsystems), f"{len(history):,}"
+    )
     identify_locally(data / "plant.toml", [data / "train.csv"], model, local)
+    linear = None
+    if plant == "separator":
+        from ..runners.comparison import compare_with_linear, identify_linear
+
+        log.info("Identifying a linear model, for comparison.")
+        linear = configure(identify_linear(simulated.spec, history), **vars(estimator))
+        check_stability(linear)
     log.info("Estimating %d states over %s new samples.", len(simulated.spec.states), f"{pace.samples:,}")
     estimate_locally(model, [plant], out, estimator, simulator, pace, local, outputs=OutputOptions(http=http))
+    if linear:
+        log.info("Estimating the same samples with the linear model, and adding it to the report.")
+        click.echo("\n" + compare_with_linear(out, open_model(model, estimator), linear, simulated))

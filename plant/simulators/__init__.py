@@ -1,4 +1,4 @@
-"""Simulated plants: the paper's four reactors and soil column, and a chain of any length."""
+"""Simulated plants: the paper's four reactors and soil column, a chain of any length, and a separator."""
 
 from .catalog import SIMULATORS, make_simulator
 from .export import write_datasets

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...protocol.errors import InputError, suggest
-from . import chain, reactors, soil
+from . import chain, reactors, separator, soil
 from .network import NOISES
 from .simulator import Process, Simulator
 
@@ -12,6 +12,7 @@ _CATALOG: dict[str, tuple[Callable[..., Process], tuple[str, ...]]] = {
     "cstr": (reactors.process, ("noise",)),
     "soil": (soil.process, ("irrigation",)),
     "chain": (chain.process, ("units", "noise")),
+    "separator": (separator.process, ()),
 }
 SIMULATORS = tuple(_CATALOG)
 

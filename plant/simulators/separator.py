@@ -28,6 +28,7 @@ DENSITY = 1000.0  # kg/m³
 HEAT_CAPACITY = 4.2  # kJ/(kg K)
 
 PERIOD_HOURS = 0.01
+SUBSTEPS = 3
 HEAT_RANGE = (0.3e6, 2.6e6)
 MEAN_HOLD = 60
 """Samples between the jumps of a heat input."""
@@ -35,7 +36,6 @@ INITIAL_CONDITION = np.array([0.6, 0.4, 410.0] * 3)
 DISTURBANCE_STD = np.array([5e-4, 5e-4, 0.2] * 3)
 SENSOR_STD = np.full(3, 0.5)
 
-_SUBSTEPS = 3
 _LOWEST, _HIGHEST = np.zeros(9), np.array([1.0, 1.0, np.inf] * 3)
 # Each reaction's effect on dxA/dt, dxB/dt and dT/dt, a row each.
 _EFFECTS = np.column_stack([[-1, 0], [1, -1], REACTION_HEATS / HEAT_CAPACITY])
@@ -63,8 +63,8 @@ def derivative(state: Floats, heat: Floats) -> Floats:
 
 def advance(state: Floats, heat: Floats, disturbance: Floats | float = 0.0) -> Floats:
     """The state one sample on, by classical Runge-Kutta. The disturbance adds to it afterwards."""
-    h = PERIOD_HOURS / _SUBSTEPS
-    for _ in range(_SUBSTEPS):
+    h = PERIOD_HOURS / SUBSTEPS
+    for _ in range(SUBSTEPS):
         a = derivative(state, heat)
         b = derivative(state + h / 2 * a, heat)
         c = derivative(state + h / 2 * b, heat)

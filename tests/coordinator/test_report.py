@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from koopmesh.coordinator.report import write_report
-from koopmesh.coordinator.report.charts import Series, painter
+from koopmesh.coordinator.report.charts import COLORS, Series, painter
 from koopmesh.coordinator.scores.traces import Traces
 from koopmesh.protocol.errors import RunError
 from support.assessed import assessed_model, assessment, chain_document
@@ -68,6 +68,19 @@ def test_a_report_holds_the_run_and_needs_no_other_file(tmp_path):
         "delays 7",
     ):
         assert expected in page.text
+
+
+def test_a_linear_model_is_drawn_and_scored_beside_the_hidden_states(tmp_path):
+    model = assessed_model(chain_document(1), {"unit0": assessment(estimation=[0.01, 0.19])}, span=2.0)
+    run, linear = (Traces(model, model.spec.states) for _ in range(2))
+    ones = np.ones((5, 2))
+    for traces, error in ((run, 0.2), (linear, 0.8)):
+        traces.add(list("12345"), ones + error, ones, ones, np.ones((5, len(model.spec.online))))
+    write_report(tmp_path, model, run, run.scores(), linear)
+    page = Page(tmp_path / "report.html")
+    assert "This run Linear model" in page.text and "0.10000 0.40000" in page.text
+    drawn = [COLORS["linear"].encode() in b64decode(link.partition(",")[2]) for link in page.links]
+    assert [plot for plot, shown in zip(page.plots, drawn, strict=True) if shown] == ["C0", "Error norm"]
 
 
 def test_a_stopped_run_and_absent_agents_are_pointed_out(tmp_path):
