@@ -20,7 +20,19 @@ from koopmesh.launch.runners.signals import exit_on_signal
 
 from .figures import HEADER
 
-PARTS = ("demos", "footprint", "reactors", "soil", "latency", "relay", "fitting", "processes", "thousand")
+PARTS = (
+    "demos",
+    "footprint",
+    "reactors",
+    "soil",
+    "separator",
+    "release",
+    "latency",
+    "relay",
+    "fitting",
+    "processes",
+    "thousand",
+)
 """Each is a module with a function `measure`. The demos come first, since the others reuse their models."""
 PACKAGES = ("koopmesh", "numpy", "pyzmq", "daqp", "osqp", "do-mpc", "casadi", "pykoop")
 

@@ -63,9 +63,9 @@ class Plant:
     def model(self):
         return load_model(self.model_folder)
 
-    def scaled_rmse(self, estimates, rows: slice = slice(None)) -> float:
+    def scaled_rmse(self, estimates, rows: slice = slice(None), states=slice(None)) -> float:
         errors = (estimates - self.test.select(self.model.spec.states)[: len(estimates)])[rows]
-        return float(np.sqrt(np.mean((errors / self.model.state_span) ** 2)))
+        return float(np.sqrt(np.mean((errors / self.model.state_span)[:, states] ** 2)))
 
 
 def chain(work: Path, units: int) -> Plant:

@@ -1,13 +1,7 @@
-"""An agent's step on the four reactors, beside do-mpc's MHE: on the same model, and on the true equations.
+"""An agent's step on the four reactors, beside do-mpc's MHE on the same model and on the true equations."""
 
-do-mpc is given every help. Its covariances are constant, its problem is built once, IPOPT starts from the
-last solution and prints nothing, and only `make_step` is timed: each window's data is laid out beforehand.
-"""
-
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from time import perf_counter_ns
 
 import casadi as ca
 import numpy as np
@@ -16,75 +10,11 @@ from scipy.linalg import solve_discrete_are
 from koopmesh.plant.simulators import network, reactors
 
 from .figures import Figure, check_agreement
+from .peer import Peer, kalman_update, peer_model
 from .plants import Plant
 from .windows import WindowProblem, capture, replay
 
-with warnings.catch_warnings(action="ignore"):
-    import do_mpc
-# CasADi says this of do-mpc's own code.
-warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
-
-_IPOPT = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0}
-_WARM = {"ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-9}
 _LINEAR = {f"ipopt.{part}_constant": "yes" for part in ("hessian", "jac_c", "jac_d")}
-
-
-class Peer:
-    """do-mpc's MHE. It has no reading at a window's first sample, so its prior includes that one."""
-
-    def __init__(self, model, horizon: int, weights, lower, upper, options: dict) -> None:
-        """`weights` are the inverse covariances of the prior, the readings and the disturbances."""
-        mhe = self._mhe = do_mpc.estimator.MHE(model)
-        mhe.settings.n_horizon, mhe.settings.t_step = horizon, network.PERIOD_HOURS
-        mhe.settings.store_lagr_multiplier, mhe.settings.store_solver_stats = False, []
-        mhe.settings.nlpsol_opts = {**_IPOPT, **_WARM, **options}
-        of_prior, of_readings, of_disturbances = map(ca.DM, weights)
-        v, w = mhe._v.cat, mhe._w.cat
-        mhe.set_objective(
-            ca.bilin(of_readings, v, v) + ca.bilin(of_disturbances, w, w),
-            ca.bilin(of_prior, *[mhe._x.cat - mhe._p_set["prior"]] * 2),
-        )
-        mhe.bounds["lower", "_x", "x"], mhe.bounds["upper", "_x", "x"] = lower, upper
-        self._prior, self._known, self._read = (
-            mhe.get_p_template(),
-            mhe.get_tvp_template(),
-            mhe.get_y_template(),
-        )
-        mhe.set_p_fun(lambda time: self._prior)
-        mhe.set_tvp_fun(lambda time: self._known)
-        mhe.set_y_fun(lambda time: self._read)
-        mhe.setup()
-        self.step_us: list[float] = []
-
-    def solve(self, prior, known, readings) -> np.ndarray:
-        self._prior["prior"] = prior
-        for t, (given, read) in enumerate(zip(known, readings, strict=True)):
-            self._known["_tvp", t], self._read["y_meas", t] = given, read
-        if not self.step_us:
-            self._mhe.x0 = prior
-            self._mhe.set_initial_guess()
-        # Its log of the run is copied at every step, which would slow it as the run goes on.
-        self._mhe.data.init_storage()
-        start = perf_counter_ns()
-        state = self._mhe.make_step(readings[-1])
-        self.step_us.append((perf_counter_ns() - start) / 1000)
-        return state.ravel()
-
-
-def _model(kind: str, states: int, known: int, motion, output: np.ndarray):
-    model = do_mpc.model.Model(kind)
-    x = model.set_variable("_x", "x", (states, 1))
-    model.set_variable("_p", "prior", (states, 1))
-    model.set_rhs("x", motion(x, model.set_variable("_tvp", "known", (known, 1))), process_noise=True)
-    model.set_meas("y", ca.sparsify(ca.DM(output)) @ x)
-    model.setup()
-    return model
-
-
-def _update(covariance, output, sensor_noise):
-    """A Kalman filter's gain, and the covariance after the reading."""
-    gain = np.linalg.solve(output @ covariance @ output.T + sensor_noise, output @ covariance).T
-    return gain, covariance - gain @ output @ covariance
 
 
 def on_lifted_model(windows: list[WindowProblem]) -> tuple[list[float], np.ndarray]:
@@ -92,10 +22,10 @@ def on_lifted_model(windows: list[WindowProblem]) -> tuple[list[float], np.ndarr
     last = windows[-1]
     system, size = last.system, len(last.prior)
     transition = ca.sparsify(ca.DM(system.transition))
-    model = _model("discrete", size, size, lambda x, push: transition @ x + push, system.output)
-    gain, covariance = _update(last.arrival_covariance, system.output, system.sensor_noise)
+    model = peer_model("discrete", size, size, lambda x, push: transition @ x + push, system.output)
+    gain, covariance = kalman_update(last.arrival_covariance, system.output, system.sensor_noise)
     weights = map(np.linalg.inv, (covariance, system.sensor_noise, system.process_noise))
-    peer = Peer(model, len(last.pushes), weights, last.lower, last.upper, _LINEAR)
+    peer = Peer(model, len(last.pushes), network.PERIOD_HOURS, weights, last.lower, last.upper, _LINEAR)
     answers = [
         peer.solve(w.prior + gain @ (w.readings[0] - system.output @ w.prior), w.pushes, w.readings[1:])[
             w.own
@@ -136,9 +66,11 @@ def on_true_equations(readings, heat, horizon: int) -> tuple[list[float], np.nda
     transition = slopes(lambda h: reactors.NETWORK.advance(steady + h, reactors.NOMINAL_HEAT))
     shake = slopes(lambda h: reactors.NETWORK.advance(steady, reactors.NOMINAL_HEAT, h))
     predicted = solve_discrete_are(transition.T, output.T, shake @ of_rates @ shake.T, of_sensors)
-    weights = map(np.linalg.inv, (_update(predicted, output, of_sensors)[1], of_sensors, of_rates))
-    model = _model("continuous", 8, 4, true_derivative, output)
-    peer = Peer(model, horizon, weights, np.tile([-np.inf, 0], 4), np.full(8, np.inf), {})
+    weights = map(np.linalg.inv, (kalman_update(predicted, output, of_sensors)[1], of_sensors, of_rates))
+    model = peer_model("continuous", 8, 4, true_derivative, output)
+    peer = Peer(
+        model, horizon, network.PERIOD_HOURS, weights, np.tile([-np.inf, 0], 4), np.full(8, np.inf), {}
+    )
     estimates = [steady] * horizon
     for k in range(horizon, len(readings)):
         first = k - horizon
