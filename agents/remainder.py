@@ -1,6 +1,6 @@
 """Evaluate a model's nonlinear remainder r = W ψ(v), which is lifted anew from v at every sample.
 
-A polynomial is only known where there was data. So its arguments are clipped just beyond the history's
+A polynomial is only known where there was data. So its arguments are clipped a little beyond the history's
 range, and further out it fades to zero. That leaves the linear part, and keeps r bounded.
 """
 
@@ -14,7 +14,7 @@ from ..protocol.model.remainder import Remainder
 from ..protocol.spec.plant_spec import PlantSpec
 from .lifting import apply_lift
 
-CLIPPED, FADING, FADED = 0.1, 0.25, 1.0
+CLIPPED, FADING, FADED = 0.3, 1.0, 3.0
 """Training ranges beyond the history at which an argument is clipped, and the fade begins and ends."""
 
 
@@ -87,11 +87,12 @@ class Polynomial:
         self._buffer = np.ones(len(remainder.middle) + 1)
         self._centered = self._buffer[:-1]
 
-    def __call__(self, arguments: Floats) -> tuple[Floats, float]:
-        """r, and how many training ranges the furthest argument is outside the history."""
-        values = arguments.tolist()
-        if not (beyond := max(max(values) - 1, -min(values))) <= CLIPPED:
-            return self.many(arguments[None, None])[0, 0], beyond
-        np.subtract(self._variables(arguments), self._remainder.middle, out=self._centered)
-        terms = np.multiply.reduce(self._buffer.take(self._remainder.terms))
-        return self._remainder.weights.dot(terms), beyond
+    def __call__(self, arguments: Floats) -> tuple[Floats, float, float]:
+        """r, its leverage, and how many training ranges the furthest argument is outside the history."""
+        values, remainder = arguments.tolist(), self._remainder
+        if (beyond := max(max(values) - 1, -min(values))) > CLIPPED:
+            arguments = arguments.clip(-CLIPPED, 1 + CLIPPED)
+        np.subtract(self._variables(arguments), remainder.middle, out=self._centered)
+        terms = np.multiply.reduce(self._buffer.take(remainder.terms))
+        value, leverage = remainder.weights.dot(terms), float(remainder.precision.dot(terms).dot(terms))
+        return (fade(beyond) * value if beyond > FADING else value), leverage, beyond

@@ -21,6 +21,7 @@ from ...protocol.model.plan import Assignment
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.table import LONGEST_PREDICTED_GAP
 from .arrival_cost.covariance import ArrivalCost
+from .arrival_cost.model_errors import ModelErrors
 from .arrival_cost.step_changes import StepChanges
 from .interface import AgentEstimate
 from .late_peers import LatePeers
@@ -67,9 +68,14 @@ class WindowEstimator(EstimatorState, ABC):
         cyclic = any(on_slower_clock(model.subsystems[name].screening) for name in self.system.sensors)
         self.arrival_cost = ArrivalCost(self, self.window, self.sensed, assignment.settings.solver, cyclic)
         self.reliftings = [
-            Relifting(spec, remainder, self.slot, self.window.layout) if remainder else None
-            for remainder in (part.dynamics.remainder for part in own)
+            Relifting(
+                spec, r, self.dynamics[name].process_noise[name].diagonal(), self.slot, self.window.layout
+            )
+            if (r := self.dynamics[name].remainder)
+            else None
+            for name in assignment.subsystems
         ]
+        self.model_errors = ModelErrors(self.system, self.slot)
         self.step_changes = StepChanges(self.system)
         self.constraints = ConstraintCheck(assignment.states, self.slot)
         self.output = Output(spec, own, self.slot, self.arrival_cost.steady_gain.variance())
@@ -99,9 +105,10 @@ class WindowEstimator(EstimatorState, ABC):
         for i, measurements in enumerate(self.measurements):
             ahead = None if self.fresh else self.solution[layout.ahead[i]]
             estimate, remainder = self.solution[self.published(i)], []
-            if (relifting := self.reliftings[i]) and not self.fresh:
+            if (relifting := self.reliftings[i]) and self.fresh:
+                relifting.restart()
+            elif relifting:
                 remainder = relifting.evaluate(self.solution, self.window.slot(0), self.flags)
-                doubtful |= relifting.error is not None
             payloads.append(
                 measurements.screen(values[self._columns[i]], ahead, estimate, remainder, self.flags)
             )
@@ -135,6 +142,8 @@ class WindowEstimator(EstimatorState, ABC):
             self.arrival_cost.restart()
         elif not self.unforced and self.window.move_on():
             self.arrival_cost.advance()
+        if self.model_errors.possible and not self.unforced:
+            self.model_errors.allow_for(slot, self.arrival_cost)
         holding = bool(self.late.names)
         for measurements in self.measurements:
             holding |= measurements.holding

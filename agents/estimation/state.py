@@ -8,6 +8,7 @@ from ...protocol.model.plan import Assignment
 from .arrival_cost.covariance import ArrivalCost
 from .arrival_cost.step_changes import StepChanges
 from .late_peers import LatePeers
+from .measurements.relifting import Relifting
 from .measurements.screening import Measurements
 from .mhe.window import Window
 from .output.bands import Output
@@ -20,6 +21,7 @@ class EstimatorState:
     fresh: bool
     """The next sample starts from the initial prior."""
     measurements: list[Measurements]
+    reliftings: list[Relifting | None]
     window: Window
     late: LatePeers
     arrival_cost: ArrivalCost
@@ -41,6 +43,7 @@ class EstimatorState:
             **self.arrival_cost.snapshot(),
             **{f"intake{i}": each.memory() for i, each in enumerate(measurements)},
             **{f"intake{i}_inputs": each.past_inputs() for i, each in enumerate(measurements)},
+            **{f"relifting{i}": each.memory() for i, each in enumerate(self.reliftings) if each},
             **{f"readout{i}": readout.memory() for i, (readout, _) in enumerate(self.output.readouts)},
         }
 
@@ -67,5 +70,8 @@ class EstimatorState:
         for i, each in enumerate(self.measurements):
             each.extra_variance = [next(extra) for _ in each.sensors]
             each.recall(snapshot[f"intake{i}"], snapshot[f"intake{i}_inputs"])
+        for i, relifting in enumerate(self.reliftings):
+            if relifting:
+                relifting.recall(snapshot[f"relifting{i}"])
         for i, (readout, _) in enumerate(self.output.readouts):
             readout.recall(snapshot[f"readout{i}"])

@@ -25,6 +25,9 @@ class Remainder:
     """W: (states, terms)."""
     spread: Floats
     """The root mean square of r over the history."""
+    precision: Floats
+    """(terms, terms). ψᵀ · precision · ψ is the leverage of a point: how unlike the history it is."""
+    usual_leverage: float
 
     def shapes(self, states: int) -> list[tuple[Floats, tuple[int, ...]]]:
         """Each array, with the shape that it must have. Raises ValueError for an unknown factor."""
@@ -33,5 +36,6 @@ class Remainder:
         return [
             (self.middle, (len(self.middle),)),
             (self.weights, (states, self.terms.shape[1])),
+            (self.precision, (self.terms.shape[1],) * 2),
             (self.spread, (states,)),
         ]

@@ -61,9 +61,12 @@ class Measurements:
         self._lifted, self._delays = part.states.size, model.delays
         self._kept = part.inputs.size * model.delays
         self._delayed = [0.0] * model.input_gain.shape[1]
-        self._pack = struct.Struct(f"{2 * len(model.output) + model.known_gain.shape[1]}d").pack
-        self._input_gain = np.vstack([model.known_gain, model.output @ model.known_gain])
-        self._no_remainder = [0.0] * (self._lifted if model.remainder else 0)
+        self._no_remainder = [0.0] * (2 * self._lifted if model.remainder else 0)
+        self._pack = struct.Struct(
+            f"{2 * len(model.output) + len(self._delayed) + len(self._no_remainder)}d"
+        ).pack
+        gain = np.pad(model.known_gain, ((0, 0), (0, len(self._no_remainder) // 2)))
+        self._input_gain = np.vstack([gain, model.output @ gain])
         self._curves = None if part.sensor_curves is None else part.sensor_curves.tolist()
         self._guess = np.asarray(_initial_guess(spec, part), dtype=np.float64)
         self._first_prediction = np.concatenate(
@@ -82,7 +85,10 @@ class Measurements:
         remainder: list[float],
         flags: list[str],
     ) -> Floats:
-        """The payload. `ahead` is the prediction but for the inputs' share, or None to start afresh."""
+        """The payload. `ahead` is the prediction but for the inputs' share, or None to start afresh.
+
+        `remainder` is a nonlinear model's, followed by its variance.
+        """
         extra = self.extra_variance
         if ahead is None:
             for screen in self._screens:

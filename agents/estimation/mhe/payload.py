@@ -17,6 +17,7 @@ class Slot:
         readings     y(k), with the owner's prediction in place of a missing or rejected reading
         uncertainty  0 for a real reading, else the standard deviation of that prediction
         inputs       e(k), the lifted inputs ũ(k), ũ(k-1), …, and then a nonlinear model's remainder r(k)
+        variance     of that remainder, as a rule 0
         prior        z̄(k), predicted from the samples up to k-1
         estimate     ẑ(k-1)
     """
@@ -28,7 +29,10 @@ class Slot:
         for name, part in parts.items():
             sensors, lifted = part.output.shape
             sizes = {"readings": sensors, "uncertainty": sensors, "inputs": part.known_gain.shape[1]}
-            self.sections[name] = spans({**sizes, "prior": lifted, "estimate": lifted}, self.size)
+            self.sections[name] = spans(
+                {**sizes, "variance": lifted if part.remainder else 0, "prior": lifted, "estimate": lifted},
+                self.size,
+            )
             self.payloads[name] = slice(self.size, self.sections[name]["estimate"].stop)
             self.size = self.payloads[name].stop
 

@@ -6,8 +6,7 @@ Without active bounds the estimator is linear, so an error δu in an input leave
 
 The agents work s out together, with the gains that they are using, by trading it as they trade their
 payloads. It spreads as far as the real error does and fades as fast, and the bands are widened by it.
-Inputs err independently, so each has a channel of its own, up to `CHANNELS`. A nonlinear model's remainder
-is a known input too, and is in doubt outside the history.
+Inputs err independently, so each has a channel of its own, up to `CHANNELS`.
 
 An agent appends [age, a payload of errors for each channel] to its payload only while it has any.
 """
@@ -102,9 +101,6 @@ class InputSensitivity:
             error[:, :count] = self._lifted_error(i, screens[i], inputs[:count], start)
             if (relifting := self._reliftings[i]) and not start:
                 error[:, count:] = relifting.response(self._slots[:, -2])
-                if relifting.error is not None:
-                    error[-1, count:] += relifting.error
-                    doubtful = True
             if not start:
                 newest[:, sections["estimate"]] = self._solution[:, last.estimate[i]]
                 ahead = self._solution[:, last.ahead[i]][:, :lifted]

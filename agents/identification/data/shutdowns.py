@@ -1,7 +1,8 @@
 """Find the stretches of a subsystem's history in which it was not running.
 
 A shutdown differs from another operating point in that something *stops*: a column that is otherwise
-well away from zero goes there, or a state loses half of its value with no input to explain that.
+well away from zero goes there, or a state abruptly loses half of its value with no input to
+explain that.
 """
 
 import warnings
@@ -63,12 +64,16 @@ def find_shutdowns(values: Floats, is_input: Mask, starts: Mask) -> Mask:
         # A simulation may well begin with a few rows of zeros.
         silent = dead[first:end].any() and (end - first >= 4 * LEAST_ROWS or (beyond[first:end] > 1).any())
         if apart or silent:
+            core = slice(first, end)
             first, end = _with_transients(beyond, moved, first, end)
+            stopped = (far[core] & (level[core] < STOPPED))[:, is_input].any()
+            if not (silent or stopped or _drops_and_rests(values[:, moved & ~is_input], down, first, core)):
+                continue
             if not _is_start_up(distance[first:end, moved], starts[first]):
                 found[first:end] = True
     if len(stretches := runs(found)) > ROUTINE:
-        stopped = _all(level < STOPPED, varying & is_input)
-        if np.mean([stopped[first:end].any() for first, end in stretches]) < 0.5:
+        all_stopped = _all(level < STOPPED, varying & is_input)
+        if np.mean([all_stopped[first:end].any() for first, end in stretches]) < 0.5:
             for first, end in stretches:
                 found[first:end] = dead[first:end].any()
     return found if found.mean() < 1 - LEAST_RUNNING else found & dead
@@ -88,6 +93,23 @@ def _with_transients(beyond: Floats, moved: Mask, first: int, end: int) -> tuple
     while after < len(beyond) and (beyond[after, moved] > 0.25).any():
         after += 1
     return max(before - (first - before) // 2, 0), min(after + (after - end) // 2, len(beyond))
+
+
+def _drops_and_rests(values: Floats, down: Mask, first: int, core: slice) -> bool:
+    """With no input stopped, a column must fall faster than it ever moves, and then hardly move at all.
+
+    A nonlinear plant has deep excursions too, but it enters them at its usual pace and does not stay.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        steps, sizes = np.abs(np.diff(values, axis=0)), np.abs(values[core])
+        normal = ~(down[1:] | down[:-1])
+        normal[max(first - 1, 0) : 2 * core.stop - first] = False
+        if not normal.any():
+            return False
+        fastest = np.nanmax(steps[max(first - 1, 0) : core.stop], axis=0, initial=0)
+        lowest, middle = np.nanquantile(sizes, [0.05, 0.5], axis=0)
+        still = middle - lowest < 0.1 * (np.abs(np.nanmedian(values[~down], axis=0)) - lowest)
+        return bool((still & (fastest > 1.5 * np.nanquantile(steps[normal], 0.999, axis=0))).any())
 
 
 def _is_start_up(distance: Floats, begins_recording: bool) -> bool:

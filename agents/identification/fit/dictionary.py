@@ -2,7 +2,7 @@
 
 All products up to degree 5 of ten variables would be 3,000 terms, and a real plant needs a few dozen. So
 the dictionary is grown by forward selection. The candidates are the products of two variables, and each
-chosen term with one factor more or less, so their number grows with the terms and not with the degree.
+chosen term with a factor more or less, so their number grows with the terms and not with the degree.
 """
 
 from collections.abc import Sequence
@@ -65,6 +65,9 @@ def select_terms(
         chosen, size = [*chosen, term], size + 1
         new = [term[:i] + term[i + 1 :] for i in range(len(term)) if len(term) > 2]
         new += [tuple(sorted((*term, i))) for i in order[: 2 * PAIRED] if len(term) < MOST_DEGREE]
+        # Where a variable is symmetric about its mean, only its square tells that a term needs it.
+        squared = sorted({i for each in chosen for i in each})[:PAIRED] if len(term) + 1 < MOST_DEGREE else []
+        new += [tuple(sorted((*term, i, i))) for i in squared]
     # What chance alone would explain with that many terms does not count.
     left = (np.vecdot(residuals, residuals) + 1e-16 * rows) / at_first
     return chosen, left / max(1 - SIGNIFICANT * len(chosen) / rows, 0.1)

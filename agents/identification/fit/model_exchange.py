@@ -17,8 +17,9 @@ from .settings import input_lifts
 
 _PLAIN = ("input_gain", "offset", "output", "output_offset", "sensor_noise", "mean")
 _BY_SUBSYSTEM = ("transition", "process_noise", "covariance")
-_NO_TERMS = Remainder((), {}, np.zeros(0), np.zeros((0, 0), dtype=np.int64), np.zeros((0, 0)), np.zeros(0))
-_NO_COLUMNS = Lift(np.zeros(0), np.zeros(0))
+_EMPTY = np.zeros(0)
+_NO_TERMS = Remainder((), {}, _EMPTY, np.zeros(0, dtype=np.int64), _EMPTY, _EMPTY, _EMPTY, 0.0)
+_NO_COLUMNS = Lift(_EMPTY, _EMPTY)
 
 
 def bare_model(snapshots: Snapshots, dynamics: Dynamics, overlap: int) -> SubsystemModel:

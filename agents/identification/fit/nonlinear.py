@@ -39,6 +39,9 @@ class _Terms:
     means: Floats
     jacobian: Floats
     """(terms, arguments), averaged over the history."""
+    precision: Floats
+    """Of a constant, the arguments and the terms."""
+    usual_leverage: float
 
 
 class NonlinearSnapshots(Snapshots):
@@ -114,7 +117,9 @@ class NonlinearSnapshots(Snapshots):
             self._middle,
             np.array([[*term, *[len(self._middle)] * (degree - len(term))] for term in terms]).T.copy(),
             np.column_stack([-mean, -moved, weights]),
-            spread=np.zeros(len(weights)),
+            np.zeros(len(weights)),
+            chosen.precision,
+            chosen.usual_leverage,
         )
         spread = np.sqrt(np.mean(self._evaluate(remainder, self._sample) ** 2, axis=0))
         offset = model.offset + mean - moved @ self._middle[:count]
@@ -203,8 +208,15 @@ class NonlinearSnapshots(Snapshots):
             penalties = np.hstack([np.full((len(targets), len(far)), 1e-8), penalties])
             terms = [*((i,) for i in far), *terms]
             at = np.array([places.setdefault(term, len(places)) for term in terms], dtype=np.int64)
+            values = products(own, [(), *((i,) for i in range(arguments.shape[1])), *terms])
+            gram = values @ values.T
+            precision = np.linalg.inv(gram + np.diag(1e-9 * gram.diagonal() + 1e-9)).astype(np.float64)
+            means, leverage = (
+                values[len(values) - len(terms) :].mean(axis=1),
+                np.vdot(precision, gram) / kept.sum(),
+            )
             self._folds[fold] = _Terms(
-                at, penalties, products(own, terms).mean(axis=1), self._mean_jacobian(terms)
+                at, penalties, means, self._mean_jacobian(terms), precision, float(leverage)
             )
         self._terms = list(places)
         self._scale = products(variables, self._terms).std(axis=1) + 1e-12

@@ -17,7 +17,7 @@ def describe_kind(part: SubsystemModel, gain: float | None) -> str:
         curved = np.count_nonzero(np.diff(part.sensor_curves, axis=1).any(axis=(1, 2)))
         parts.append(f"{curved} curved sensor{'s' if curved > 1 else ''}")
     kind = f"nonlinear ({', '.join(parts)})" if parts else "linear"
-    return kind if gain is None else f"{kind}, {1 / gain:.2g} times the linear model's estimation error"
+    return kind if gain is None else f"{kind}, {1 / gain:.1%} of a plain linear fit's estimation error"
 
 
 def describe_choices(
