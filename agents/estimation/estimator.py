@@ -179,6 +179,9 @@ class WindowEstimator(EstimatorState, ABC):
         bands = solver.bands or output.bands(solver)
         if self.sensitivity.active:
             bands = output.widened(bands, self.sensitivity.variance(solver, self.window))
+        for i, relifting in enumerate(self.reliftings):
+            if relifting and relifting.widening:
+                bands = output.scaled(bands, i, 1 + relifting.widening)
         if self.late.names:
             bands = output.degraded(bands, self.late.samples, self.late.variance(), self.measurements)
         for measurements, extra in zip(self.measurements, bands.of_sensors, strict=True):

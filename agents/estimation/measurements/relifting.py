@@ -19,8 +19,10 @@ from ..mhe.payload import Slot
 
 FORGETTING = 0.9
 """The share of the variance, and of the average leverage, that is left after a sample."""
-UNUSUAL, FLAGGED = 6.0, 16.0
+UNUSUAL, FLAGGED = 6.0, 60.0
 """Multiples of its mean over the history, from which a leverage adds variance, and is flagged."""
+DOUBLING = 10.0
+"""So many more double the bands."""
 PERSISTENCE = 100.0
 """An error of the model lasts, and so does this many times as much as white noise of its variance."""
 OUTSIDE = 0.25
@@ -66,7 +68,8 @@ class Relifting:
 
     def restart(self) -> None:
         self._variance: Floats | None = self._spread**2
-        self._leverage = 0.0
+        self._leverage = self.widening = 0.0
+        """The bands are to grow by `widening` times their width."""
 
     def evaluate(self, solution: Floats, slot: Floats, flags: list[str]) -> list[float]:
         """The remainder and then its variance, from the last sample's solution and slot."""
@@ -78,6 +81,7 @@ class Relifting:
             far = np.flatnonzero(np.abs(self.arguments - 0.5) > 0.5 + OUTSIDE)
             flags += [flag for i in far if (flag := f"outside:{self._names[i]}") not in flags]
         excess = self._leverage - UNUSUAL * self._usual
+        self.widening = min(excess / (DOUBLING * self._usual), 25) ** 0.5 if excess > 0 else 0.0
         if self._variance is None and excess <= 0:
             return values + self._certain
         variance = np.minimum(PERSISTENCE * max(excess, 0) * self._noise, self._spread**2)

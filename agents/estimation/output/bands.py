@@ -18,6 +18,7 @@ class Output:
     def __init__(self, spec: PlantSpec, parts: Sequence[SubsystemModel], slot: Slot, steady: Floats) -> None:
         """`steady` is the steady variance of the own states, then of their sensors' predictions."""
         places = spans({part.name: len(part.states.low) for part in parts})
+        self._places = list(places.values())
         self._low = np.concatenate([part.states.low for part in parts])
         self._span = np.concatenate([part.states.span for part in parts])
         self._sensors = list(
@@ -82,6 +83,12 @@ class Output:
             for place, extra in zip(self._sensors, bands.of_sensors, strict=True)
         ]
         return Bands(variance, np.sqrt(variance) * self._span, of_sensors)
+
+    def scaled(self, bands: Bands, index: int, factor: float) -> Bands:
+        """With one own subsystem's usual bands `factor` times as wide."""
+        variance, place = bands.variance.copy(), self._places[index]
+        variance[place] += (factor**2 - 1) * self._usual[place]
+        return bands._replace(variance=variance, std=np.sqrt(variance) * self._span)
 
     def in_units(self, reported: Floats, bands: Bands) -> Floats:
         """The states, then their standard deviations."""
