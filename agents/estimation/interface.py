@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from ...protocol.arrays import Arrays, Floats
+from ...protocol.wire.messages import NO_LABS
 
 
 class AgentEstimate(NamedTuple):
@@ -15,6 +16,8 @@ class AgentEstimate(NamedTuple):
     """Each reads kind:name, such as spike:TI1 or degraded:reactor2. Empty as a rule."""
     constrained: bool
     """A bound was active."""
+    labs: Floats = NO_LABS
+    """A `LabReport` for each lab result that came with this sample."""
 
 
 class AgentEstimator(Protocol):

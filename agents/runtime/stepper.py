@@ -121,7 +121,8 @@ class Stepper:
             return Payload(self.number, self._round, outcome)
         previous, self._reported, self._round = self._reported, self.number, None
         late = now + spent / 1e9 >= self._arrival + self._deadline
-        return new_tuple(Result, (self.number, previous, *outcome, self._step_ns, tuple(self._missed), late))
+        fields = (self.number, previous, *outcome[:3], self._step_ns, tuple(self._missed), late, outcome.labs)
+        return new_tuple(Result, fields)
 
     def _begin(self) -> Payload:
         (number, episode, values), self._arrival = self._samples.popleft()

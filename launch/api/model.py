@@ -17,6 +17,7 @@ from ...agents.estimation import AgentEstimate, check_stability, configure
 from ...coordinator.scores.assessment import describe_model
 from ...protocol.arrays import Floats
 from ...protocol.errors import DataError, suggest
+from ...protocol.lab_results import with_results
 from ...protocol.model import model_file
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.spec import spec_file
@@ -194,7 +195,8 @@ class Model:
         """
         model = configure(self._model, **settings)
         spec = model.spec
-        table = _logged(as_table(spec, data, spec.sensors + spec.inputs, model.period))
+        table = _logged(as_table(spec, data, spec.sensors + spec.inputs, model.period, spec.labs))
+        table = with_results(spec, table, model.period or table.period)
         check_stability(model)
         mesh = Mesh(model)
         values, std = (np.empty((len(table), len(spec.states))) for _ in range(2))

@@ -20,7 +20,11 @@ Data = pd.DataFrame | Mapping[str, ArrayLike] | File | Sequence[pd.DataFrame] | 
 
 
 def as_table(
-    spec: PlantSpec, data: Data | NDArray[Any], columns: Sequence[str], period: float | None
+    spec: PlantSpec,
+    data: Data | NDArray[Any],
+    columns: Sequence[str],
+    period: float | None,
+    optional: Sequence[str] = (),
 ) -> Table:
     """An array's columns are taken to be `columns`."""
     if isinstance(data, np.ndarray):
@@ -31,7 +35,12 @@ def as_table(
         except ValueError as error:
             raise DataError(f"the columns do not make a table: {error}. Give each the same length.") from None
     parts: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
-    keys: dict[str, Any] = {"options": spec.data, "period": period, "inputs": spec.inputs}
+    keys: dict[str, Any] = {
+        "options": spec.data,
+        "period": period,
+        "inputs": spec.inputs,
+        "optional": optional,
+    }
     if all(isinstance(part, str | PathLike) for part in parts):
         return read_history([Path(part) for part in parts], columns, **keys)
     if all(isinstance(part, pd.DataFrame) for part in parts):

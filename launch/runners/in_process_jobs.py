@@ -64,7 +64,8 @@ def estimate_here(model: PlantModel, data: Sequence[Path], out: Path) -> tuple[R
                 number, label, values, _ = sample
                 estimates = mesh.step(sample._replace(values=values[:online]))
                 results = [
-                    Result(number, NONE, *e, ns) for e, ns in zip(estimates, mesh.step_ns, strict=True)
+                    Result(number, NONE, *e[:3], ns, labs=e.labs)
+                    for e, ns in zip(estimates, mesh.step_ns, strict=True)
                 ]
                 row = Row(Tick(number, NONE, label or "", values[:online], values[online:]), results)
                 recorder.add(row)

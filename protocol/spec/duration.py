@@ -14,7 +14,7 @@ _SECONDS = {
 }
 
 
-def parse_duration(section: Section, key: str) -> float | None:
+def parse_duration(section: Section, key: str, may_be_zero: bool = False) -> float | None:
     """Seconds, from a number of them or from text such as "90 s"."""
     value = section.raw.get(key)
     if value is None:
@@ -24,7 +24,7 @@ def parse_duration(section: Section, key: str) -> float | None:
         seconds = section.number(key)
     elif match := re.fullmatch(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]+)\s*", value.lower()):
         seconds = float(match[1]) * _SECONDS.get(match[2], math.nan)
-    if seconds is None or not 0 < seconds < math.inf:
+    if seconds is None or not (0 < seconds < math.inf or (may_be_zero and seconds == 0)):
         section.fail(
             key, f'{value!r} is not a duration. Write a positive number and ms, s, min, h or d: "90 s".'
         )

@@ -19,6 +19,11 @@ Stretch = tuple[float, float] | tuple[datetime, datetime]
 """The first and last time of some rows of a history. Without a time column, rows count from 0."""
 
 
+def lab_columns(state: str) -> tuple[str, str]:
+    """Of a sample's values: a result that has just become known, and the samples since it was drawn."""
+    return f"{state}_result", f"{state}_age"
+
+
 @dataclass(frozen=True)
 class Weights:
     """Variances in scaled units: one for all coordinates, or one each. None takes them from the data."""
@@ -44,16 +49,24 @@ class SubsystemSpec:
     lifting: tuple[str, ...] | None = None
     input_lifting: tuple[str, ...] | None = None
     weights: Weights = Weights()
+    lab_delay: Mapping[str, float] = field(default_factory=dict)
+    """The states that a laboratory measures now and then, each with the seconds by which a result is late."""
+    lab_max_age: float | None = None
+    """The seconds after its draw for which a result is still used."""
+
+    @property
+    def labs(self) -> tuple[str, ...]:
+        return tuple(self.lab_delay)
 
     @property
     def online(self) -> tuple[str, ...]:
         """The columns that its agent is sent while estimating."""
-        return self.sensors + self.inputs
+        return self.sensors + self.inputs + tuple(name for state in self.labs for name in lab_columns(state))
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that its agent is sent for identification."""
-        return _distinct(self.states + self.online)
+        return _distinct(self.states + self.sensors + self.inputs)
 
 
 @dataclass(frozen=True)
@@ -112,18 +125,27 @@ class PlantSpec:
         return _distinct(column for s in self.subsystems.values() for column in s.inputs)
 
     @cached_property
+    def labs(self) -> tuple[str, ...]:
+        return tuple(state for s in self.subsystems.values() for state in s.labs)
+
+    @cached_property
+    def readings(self) -> tuple[str, ...]:
+        """Every sensor and input column."""
+        return _distinct(column for s in self.subsystems.values() for column in s.sensors + s.inputs)
+
+    @cached_property
     def input_rank(self) -> dict[str, int]:
         """Each input's place among `inputs`."""
         return {column: i for i, column in enumerate(self.inputs)}
 
     @cached_property
     def online(self) -> tuple[str, ...]:
-        """Every sensor and input column."""
+        """A sample's values: the `readings`, and the `lab_columns` of each lab state."""
         return _distinct(column for s in self.subsystems.values() for column in s.online)
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        return _distinct(self.states + self.online)
+        return _distinct(self.states + self.readings)
 
     @cached_property
     def names_lifts(self) -> bool:

@@ -23,6 +23,7 @@ from .plant_spec import (
     PlantSpec,
     SubsystemSpec,
     Weights,
+    lab_columns,
 )
 from .section import Section, keys_of
 from .tags import TAG_TABLES, Tags, parse_tags
@@ -32,7 +33,9 @@ MAX_STATES_PER_SUBSYSTEM = 500
 
 _TOP_KEYS = ("name", "sample_period", "data", "estimator", "identification", "subsystems", *TAG_TABLES)
 _WEIGHT_KEYS = keys_of(Weights)
-_SUBSYSTEM_KEYS = [key for key in keys_of(SubsystemSpec) + _WEIGHT_KEYS if key not in ("name", "weights")]
+_SUBSYSTEM_KEYS = [
+    key for key in (*keys_of(SubsystemSpec), *_WEIGHT_KEYS, "labs") if key not in ("name", "weights")
+]
 _OWN_LIFT = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)*:[A-Za-z_]\w*")
 
 
@@ -176,7 +179,31 @@ def _subsystem(listed: Section, name: str, weights: Weights) -> SubsystemSpec:
         lifting=_lifts(table, "lifting"),
         input_lifting=_lifts(table, "input_lifting"),
         weights=_weights(table, weights),
+        lab_delay=_labs(table, states, measures),
+        lab_max_age=parse_duration(table, "lab_max_age"),
     )
+
+
+def _labs(table: Section, states: tuple[str, ...], measures: Mapping[str, str]) -> dict[str, float]:
+    """`lab_delay` is one duration, a list in the order of `labs`, or a table by state."""
+    labs, given = table.names("labs") or (), table.raw.get("lab_delay")
+    for state in labs:
+        if state not in states:
+            table.fail("labs", f"{state!r} is not one of this subsystem's states. {suggest(state, states)}")
+        if state in measures:
+            table.fail("labs", f"{state!r} is among the sensors too. Take it out of those.")
+    for key in ("lab_delay", "lab_max_age"):
+        if key in table.raw and not labs:
+            table.fail(key, 'no state has lab results. Name them: labs = ["…"].')
+    if isinstance(given, list | tuple):
+        if len(given) != len(labs):
+            table.fail(
+                "lab_delay", f"{len(given)} durations for {len(labs)} labs. Give one, or one for each."
+            )
+        given = dict(zip(labs, given, strict=True))
+    by_state = given if isinstance(given, Mapping) else dict.fromkeys(labs, given)
+    delays = Section(by_state, table.source, f"{table.path}.lab_delay", labs)
+    return {state: parse_duration(delays, state, may_be_zero=True) or 0.0 for state in labs}
 
 
 def _lifts(table: Section, key: str) -> tuple[str, ...] | None:
@@ -201,6 +228,7 @@ def _check_together(listed: Section, subsystems: Mapping[str, SubsystemSpec]) ->
                         f"{column!r} is already among the {key} of {owner[column]!r}. "
                         f"Keep it in one, and list that one under the other's neighbors.",
                     )
+    taken = {column for subsystem in subsystems.values() for column in subsystem.columns}
     for name, subsystem in subsystems.items():
         for neighbor in subsystem.neighbors:
             if neighbor == name:
@@ -220,6 +248,11 @@ def _check_together(listed: Section, subsystems: Mapping[str, SubsystemSpec]) ->
                 listed.fail(
                     f"{name}.sensors",
                     f"{column!r} is a state of {holder!r}. List it among the sensors there.",
+                )
+        for column in (name for state in subsystem.labs for name in lab_columns(state)):
+            if column in taken:
+                listed.fail(
+                    f"{name}.labs", f"{column!r} is the name of a lab's own column. Rename the other."
                 )
         for state in subsystem.states:
             if f"{state}_std" in owners["states"]:

@@ -6,6 +6,8 @@ The order of `KINDS` and of each message's fields is the wire format. Changing e
 from enum import StrEnum
 from typing import NamedTuple, get_args
 
+import numpy as np
+
 from ..arrays import Floats
 
 VERSION = 2
@@ -14,6 +16,7 @@ PLANT = "plant"
 COORDINATOR = "coordinator"
 OBSERVER = "status"
 
+NO_LABS = np.zeros(0)
 NONE = -1
 """The value of a sample number while there is no sample yet."""
 
@@ -135,6 +138,8 @@ class Result(NamedTuple):
     """The peers that it had to predict."""
     late: bool = False
     """It was finished after the deadline."""
+    labs: Floats = NO_LABS
+    """A `LabReport` for each lab result that came with this sample."""
 
 
 class Summand(NamedTuple):

@@ -48,7 +48,7 @@ class Measurements:
         )
         self._input_rows = list(
             zip(
-                range(count, len(spec.online)),
+                range(count, count + len(spec.inputs)),
                 self.inputs,
                 *_scale(part.inputs.low, part.inputs.span),
                 strict=True,

@@ -30,7 +30,8 @@ class TrainingData:
             for columns in (subsystem.states, subsystem.sensors, subsystem.inputs)
         )
         states, sensors, inputs = grid[:, of_states], grid[:, of_sensors], grid[:, of_inputs]
-        self.online = np.concatenate([sensors, inputs], axis=1)
+        no_results = np.full((len(grid), 2 * len(subsystem.labs)), np.nan)
+        self.online = np.concatenate([sensors, inputs, no_results], axis=1)
         """In the data's units, as an estimator takes them."""
         self.measured = {
             i: subsystem.states.index(subsystem.measures[sensor])
@@ -53,7 +54,7 @@ class TrainingData:
         self.warnings += interpolated
         self.inputs = hold(_scaled(inputs, self.input_scale), starts)
         self.input_limits = input_limits(_scaled(inputs, self.input_scale))
-        self.presence = np.isfinite(self.online).sum(axis=0) / len(values)
+        self.presence = np.isfinite(np.hstack([sensors, inputs])).sum(axis=0) / len(values)
         """Of each sensor, then each input."""
         dense = self.presence[len(subsystem.sensors) :] >= DENSE
         self.inputs_known: Mask = np.isnan(inputs[:, dense]).sum(axis=1) == 0

@@ -59,7 +59,7 @@ def gather_readings(data: TrainingData) -> Program[Regressors]:
             heard[source]["values"],
             heard[source]["presence"],
         )
-        for i, column in enumerate(subsystem.online):
+        for i, column in enumerate(subsystem.sensors + subsystem.inputs):
             if (presence[i] >= DENSE or column in subsystem.inputs) and np.ptp(values[:, i]) > 0:
                 columns.setdefault(column, values[:, i])
     names = list(columns)
