@@ -11,7 +11,8 @@ import numpy as np
 from ....protocol.arrays import Floats
 
 LAGS = 10
-TIME_CONSTANTS = (2, 5, 12, 30)
+TIME_CONSTANTS = (2, 5, 12, 30, 80, 250)
+"""A readout keeps as many of these as it uses."""
 AGES = np.array([*range(LAGS + 1), *TIME_CONSTANTS], dtype=np.float64)
 """Roughly how old each row's content is, in samples."""
 

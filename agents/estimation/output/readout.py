@@ -7,10 +7,11 @@ from ....protocol.model.plan import readout_sources
 from ....protocol.model.readout import Readout
 from ....protocol.spec.plant_spec import PlantSpec
 from ..mhe.payload import Slot
-from .filter_bank import TIME_CONSTANTS, Bank, bank_matrix, signals
+from .filter_bank import Bank, bank_matrix, signals
+from .network import corrections, slopes
 
-MEMORY = 3 * max(TIME_CONSTANTS)
-"""Samples until the bank has all but forgotten a value that was filled in."""
+MEMORY = 3
+"""Time constants until the bank has all but forgotten a value that was filled in."""
 
 
 def reading_positions(spec: PlantSpec, name: str, slot: Slot) -> dict[str, tuple[int, int | None]]:
@@ -34,7 +35,7 @@ class RunningReadout:
         self._uncertainties = np.array([std for std in stds if std is not None], dtype=np.int64)
         self._none_missing = np.zeros(len(self._uncertainties)).tobytes()
         rows = len(readout.start_doubt.reshape(-1, 2 * len(values)))
-        self._matrix = bank_matrix(rows - 1 - len(TIME_CONSTANTS))
+        self._matrix = bank_matrix(rows - 1 - len(readout.time_constants), readout.time_constants)
         self._bank, self._errors = self.new_bank(), self.new_bank()
         self._uncertain_for = 0
 
@@ -45,16 +46,23 @@ class RunningReadout:
         """(channels, states): what errors in the newest slot, (channels, slot), and earlier ones do."""
         values, pivot = slot.take(self._values), self._readout.pivot
         bank.push((signals(values + errors[:, self._values], pivot) - signals(values, pivot)).ravel())
-        features = bank.features.reshape(len(self._matrix), len(errors), -1).swapaxes(0, 1)
-        return features.reshape(len(errors), -1) @ self._readout.weights.T
+        rows = bank.features.reshape(len(self._matrix), len(errors), -1).swapaxes(0, 1)
+        features, present = rows.reshape(len(errors), -1), self._bank.features
+        response = features @ self._readout.weights.T
+        if network := self._readout.network:
+            moved = corrections(network, np.vstack([present, present + features]))
+            response += moved[1:] - moved[0]
+        return response
 
     def step(self, slot: Floats, restart: bool) -> tuple[Floats, Floats | None]:
-        """weights · features, and the variance that filled-in values add to it, if they do."""
+        """The regression's share of the states, and any variance that filled-in values add to it."""
         readout = self._readout
         self._bank.push(signals(slot.take(self._values), readout.pivot), restart)
         share = readout.weights.dot(self._bank.features)
+        if readout.network:
+            share += corrections(readout.network, self._bank.features)
         if restart or slot.take(self._uncertainties).tobytes() != self._none_missing:
-            self._uncertain_for = MEMORY
+            self._uncertain_for = MEMORY * max(readout.time_constants)
         if not self._uncertain_for:
             return share, None
         self._uncertain_for -= 1
@@ -63,8 +71,11 @@ class RunningReadout:
         self._errors.push(stds.ravel(), restart)
         if restart:
             self._errors.features += readout.start_doubt
+        weights = readout.weights
+        if readout.network:
+            weights = weights + slopes(readout.network, self._bank.features)
         # The errors of one column's features lie between independent and all alike; both are counted.
-        effects = (readout.weights * self._errors.features).reshape(len(share), -1, len(self._values))
+        effects = (weights * self._errors.features).reshape(len(share), -1, len(self._values))
         return share, np.square(effects.sum(axis=1)).sum(axis=1) + np.square(effects).sum(axis=(1, 2))
 
     def memory(self) -> Floats:

@@ -1,8 +1,11 @@
 """The settings that a model was fitted with, in the words that `identify` prints."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ....protocol.model.plant_model import SubsystemModel
+from ....protocol.model.readout import Readout
 from ..fit.algorithm_1 import Snapshots
 from ..fit.settings import Settings, Space
 
@@ -44,5 +47,21 @@ def describe_choices(
         choices[key] = told(f"{getattr(settings, key):g}", key in space.given)
     of_residuals = f"{settings.noise_factor:g} × the residuals' covariance"
     choices["process_noise"] = told("given", True) if subsystem.weights.process_noise else of_residuals
-    choices["readout"] = "mixed with a regression on recent readings" if part.readout else "the model alone"
+    choices["readout"] = describe_readout(part.readout, subsystem.states)
     return tuple(choices.items())
+
+
+def describe_readout(readout: Readout | None, states: Sequence[str]) -> str:
+    if readout is None or (readout.share == 1).all():
+        return "the model alone"
+    nonlinear = readout.network.output.any(axis=(0, 2)) if readout.network else np.zeros(len(states), bool)
+    kinds = {"a linear regression": (readout.share < 1) & ~nonlinear, "a neural network": nonlinear}
+    return "mixed with " + ", and with ".join(
+        f"{kind} for {_some([states[i] for i in np.flatnonzero(chosen).tolist()])}"
+        for kind, chosen in kinds.items()
+        if chosen.any()
+    )
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= 3 else f"{len(names)} states"

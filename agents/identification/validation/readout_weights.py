@@ -1,15 +1,26 @@
-"""How much of each reported state comes from the model, and how much from the readout's regression."""
+"""How much of each reported state comes from the model, the linear regression and the network."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ....protocol.arrays import Floats
-from ....protocol.model.readout import Readout
+from ....protocol.arrays import Floats, Mask
+from ....protocol.model.readout import Network, Readout
+from ...estimation.output.filter_bank import AGES, LAGS, TIME_CONSTANTS
+from ...estimation.output.network import corrections
+from ..data.folds import FOLDS
 from ..data.training_data import TrainingData
-from ..fit.readout import SHARPNESS, Regressors, fit_regression
-from .calibration import held_out_truth, mean_square
+from ..fit.network import HEADS, can_train, fit_networks, weighted
+from ..fit.readout import SHARPNESS, Regression, Regressors, fit_regression
+from .calibration import held_out_truth, mean_square, start_up_block
 
-WORTH_A_READOUT = 0.97
-"""The share of the hidden states' RMSE that a readout must get below to be kept."""
+WORTH_A_REGRESSION = 0.99
+WORTH_A_NETWORK = 0.98
+"""The share of a state's held-out RMSE that each must get below, to be kept for that state."""
+RECENCY = 1.5
+"""Each block's squared errors count this many times those of the one before."""
+OUT_OF_REACH = 0.5
+"""No network is trained for a state whose model errs less than this share of the linear regression."""
 
 
 def with_readout(
@@ -20,22 +31,90 @@ def with_readout(
     allowed = wanted.readout or (wanted.readout is None and wanted.fit != "pinv" and wanted.tune)
     if not (allowed and readings.columns and data.hidden.any()):
         return None, estimates
-    regression = fit_regression(data, readings)
-    share = model_share(data, estimates, regression.held_out, bool(wanted.readout))
-    if share is None:
-        return None, estimates
-    weights, offset = (1 - share)[:, None] * regression.weights, (1 - share) * regression.offset
-    readout = Readout(readings.columns, regression.pivot, share, weights, offset, regression.start_doubt)
-    return readout, share * estimates + (1 - share) * regression.held_out
-
-
-def model_share(data: TrainingData, estimates: Floats, regression: Floats, forced: bool) -> Floats | None:
-    """The model's share of each reported state, or None where a readout does not pay."""
-    truth = held_out_truth(data)
-    alone, other = (mean_square(values - truth) + 1e-30 for values in (estimates, regression))
-    mixable = np.isfinite(alone + other)
+    regression, truth = fit_regression(data, readings), held_out_truth(data)
+    # No fit without a start-up can follow it, so its errors say nothing of the fits from all rows.
+    truth[start_up_block(data, estimates)] = np.nan
+    candidates = [estimates, regression.held_out]
+    alone, linear = (_rmse(values, truth) for values in candidates)
+    mixable = np.isfinite(alone + linear)
     mixable[list(data.measured.values())] = False
-    share = np.where(mixable, 1 / (1 + (alone / other) ** SHARPNESS), 1.0)
-    mixed = mean_square(share * estimates + (1 - share) * regression - truth)
-    pays = mixed[mixable].sum() < WORTH_A_READOUT**2 * alone[mixable].sum()
-    return share if mixable.any() and (pays or forced) else None
+
+    shares, reported = np.zeros((2 + HEADS, len(alone))), estimates.copy()
+    shares[0] = 1
+
+    def take_mix(states: Mask, worth: float) -> None:
+        """Mix the candidates so far, for each of `states` that gains enough by it."""
+        mix = earned_shares(np.array([_rmse(values, truth) for values in candidates]))
+        mixed = np.einsum("cs,cbrs->brs", mix, candidates)
+        taken = states & (_rmse(mixed, truth) < worth * _rmse(reported, truth))
+        shares[: len(mix), taken], reported[..., taken] = mix[:, taken], mixed[..., taken]
+
+    take_mix(mixable, np.inf if wanted.readout else WORTH_A_REGRESSION)
+    network = None
+    hopeful = mixable & (alone > OUT_OF_REACH * linear) & can_train(regression.sample)
+    # Where the model is ahead of the linear regression, a single fit shows whether the others are worth it.
+    if (hopeful & (alone >= linear)).any() or (
+        hopeful.any() and _promising(regression, hopeful, estimates, truth)
+    ):
+        *of_folds, network = fit_networks(regression, hopeful, [*range(FOLDS + 1)])
+        candidates += list(np.stack([_corrected(regression, *pair) for pair in enumerate(of_folds)], axis=1))
+        take_mix(hopeful, WORTH_A_NETWORK)
+    if (shares[0] == 1).all() and not (wanted.readout and mixable.any()):
+        return None, estimates
+    network = weighted(network, shares[2:]) if network and shares[2:].any() else None
+    return _on_the_bank(readings, regression, shares[0], network), reported
+
+
+def earned_shares(errors: Floats) -> Floats:
+    """Each candidate's share of each state, from their held-out RMSEs, (candidates, states)."""
+    shares: Floats = (errors.min(axis=0) / errors) ** (2 * SHARPNESS)
+    shares /= shares.sum(axis=0)
+    return shares
+
+
+def _rmse(estimates: Floats, truth: Floats) -> Floats:
+    weights = RECENCY ** np.arange(1 - FOLDS, 1)
+    return np.sqrt(mean_square((estimates - truth) * np.sqrt(weights)[:, None, None]) + 1e-30)
+
+
+def _corrected(regression: Regression, block: int, network: Network) -> Floats:
+    """(heads, rows, states): the regression's held-out estimates of a block, corrected by each head alone."""
+    estimates = regression.held_out[block]
+    alone = np.eye(HEADS)[..., None].repeat(estimates.shape[1], axis=2)
+    return np.array(
+        [estimates + corrections(weighted(network, one), regression.replayed[block]) for one in alone]
+    )
+
+
+def _promising(regression: Regression, states: Mask, estimates: Floats, truth: Floats) -> bool:
+    """Whether a network beats the model on some state, in the last block that is scored."""
+    block = int(np.flatnonzero(np.isfinite(truth[..., states]).any(axis=(1, 2)))[-1])
+    heads = _corrected(regression, block, *fit_networks(regression, states, [block]))
+    best = mean_square(heads - truth[block], axis=1).min(axis=0)
+    return bool((states & (best < mean_square(estimates[block] - truth[block], axis=0))).any())
+
+
+def _on_the_bank(
+    readings: Regressors, regression: Regression, share: Floats, network: Network | None
+) -> Readout:
+    """The fit from all rows, on a filter bank without the long averages that it does not use."""
+    kept, width = regression.kept, 2 * len(readings.columns)
+    weights = (1 - share)[:, None] * regression.weights[-1]
+    used = np.concatenate([kept[weights.any(axis=0)], kept[network.inputs] if network else kept[:0]])
+    rows = max(int(used.max(initial=0)) // width + 1, LAGS + 2)
+
+    def placed(values: Floats) -> Floats:
+        every = np.zeros((*values.shape[:-1], len(AGES) * width))
+        every[..., kept] = values
+        return every[..., : rows * width].copy()
+
+    return Readout(
+        readings.columns,
+        regression.pivot,
+        share,
+        placed(weights),
+        (1 - share) * regression.offset[-1],
+        placed(regression.start_doubt),
+        TIME_CONSTANTS[: rows - LAGS - 1],
+        network and replace(network, inputs=kept[network.inputs], replaced=placed(network.replaced)),
+    )

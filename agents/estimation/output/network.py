@@ -1,0 +1,33 @@
+"""The nonlinear part of a readout, and how it answers to its features."""
+
+import numpy as np
+
+from ....protocol.arrays import Floats
+from ....protocol.model.readout import Network
+
+
+def corrections(network: Network, features: Floats) -> Floats:
+    """(…, features) to (…, states)."""
+    units, fade = _units(network, features)
+    heads = units.dot(network.output.reshape(-1, len(network.bias)).T)
+    heads = heads.reshape(*units.shape[:-1], *network.offset.shape) + network.offset
+    total = np.add.reduce(np.minimum(np.maximum(heads, network.floor), network.ceiling), axis=-2)
+    correction: Floats = (total - features.dot(network.replaced.T)) * fade
+    return correction
+
+
+def slopes(network: Network, features: Floats) -> Floats:
+    """(states, features): the correction's Jacobian at one sample, were none of its limits reached."""
+    units, fade = _units(network, features)
+    jacobian = -network.replaced
+    jacobian[:, network.inputs] += (network.output.sum(axis=0) * (units > 0)).dot(network.hidden)
+    return jacobian * fade
+
+
+def _units(network: Network, features: Floats) -> tuple[Floats, Floats]:
+    """The hidden units, and a factor that falls from 1 towards 0 as the features leave their range."""
+    read = features.take(network.inputs, axis=-1)
+    limited = np.minimum(np.maximum(read, network.low), network.high)
+    beyond = (read - limited) / network.spread
+    fade = 1 / (1 + np.vecdot(beyond, beyond))
+    return np.maximum(limited.dot(network.hidden.T) + network.bias, 0.0), fade[..., None]
