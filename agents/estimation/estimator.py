@@ -6,7 +6,7 @@
                4. Advance the arrival cost.                         arrival_cost/
                5. Minimise the cost.                                mhe/cost.py
                6. Enforce the constraints.                          mhe/constraints.py
-               7. Report the states, their bands and the flags.     output/
+               7. Add the readout, the bands and the lab results.   output/
 
 A method, in methods/, says which subsystems make up the problem, and may trade more between 4 and 5.
 """
@@ -20,6 +20,7 @@ from ...protocol.arrays import Floats, Mask
 from ...protocol.model.plan import Assignment
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.table import LONGEST_PREDICTED_GAP
+from ...protocol.wire.messages import NO_LABS
 from .arrival_cost.covariance import ArrivalCost
 from .arrival_cost.model_errors import ModelErrors
 from .arrival_cost.step_changes import StepChanges
@@ -37,6 +38,7 @@ from .mhe.trajectory import Trajectory
 from .mhe.window import Window
 from .output.bands import Output
 from .output.input_sensitivity import InputSensitivity
+from .output.lab_correction import lab_corrections
 from .state import EstimatorState
 
 
@@ -80,6 +82,9 @@ class WindowEstimator(EstimatorState, ABC):
         self.constraints = ConstraintCheck(assignment.states, self.slot)
         self.output = Output(spec, own, self.slot, self.arrival_cost.steady_gain.variance())
         self.sensitivity = InputSensitivity(model, assignment, self.slot, self.output, self.reliftings)
+        # A model that is still being identified has no id, and is judged without its results.
+        usual = self.output.usual[: len(assignment.states)]
+        self.labs = lab_corrections(model, assignment.subsystems, usual) if model.id else []
         self.late = LatePeers(model, assignment, self.system, self.slot)
 
         self.solution = np.zeros(self.window.layout.carried)
@@ -102,6 +107,8 @@ class WindowEstimator(EstimatorState, ABC):
             self.sensitivity.stop()
 
         values, layout, payloads, doubtful = readings.tolist(), self.window.layout, [], False
+        for lab in self.labs:
+            lab.take(values, self.fresh)
         for i, measurements in enumerate(self.measurements):
             ahead = None if self.fresh else self.solution[layout.ahead[i]]
             estimate, remainder = self.solution[self.published(i)], []
@@ -186,7 +193,11 @@ class WindowEstimator(EstimatorState, ABC):
             bands = output.degraded(bands, self.late.samples, self.late.variance(), self.measurements)
         for measurements, extra in zip(self.measurements, bands.of_sensors, strict=True):
             measurements.extra_variance = extra
-        return AgentEstimate(output.in_units(states, bands), tuple(self.flags), constrained)
+        values, reports = output.in_units(states, bands), NO_LABS
+        for lab in self.labs:
+            if report := lab.correct(self.number, values, self.flags):
+                reports = np.append(reports, report)
+        return AgentEstimate(values, tuple(self.flags), constrained, reports)
 
     def _predict_across(self, samples: int) -> None:
         nothing, nobody = np.full(len(self.assignment.columns), np.nan), [None] * len(self.assignment.peers)

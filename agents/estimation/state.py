@@ -13,6 +13,7 @@ from .measurements.screening import Measurements
 from .mhe.window import Window
 from .output.bands import Output
 from .output.input_sensitivity import InputSensitivity
+from .output.lab_correction import LabCorrection
 
 
 class EstimatorState:
@@ -29,6 +30,7 @@ class EstimatorState:
     solution: Floats
     output: Output
     sensitivity: InputSensitivity
+    labs: list[LabCorrection]
 
     def snapshot(self) -> Arrays:
         late, measurements = self.late, self.measurements
@@ -44,6 +46,7 @@ class EstimatorState:
             **{f"intake{i}": each.memory() for i, each in enumerate(measurements)},
             **{f"intake{i}_inputs": each.past_inputs() for i, each in enumerate(measurements)},
             **{f"relifting{i}": each.memory() for i, each in enumerate(self.reliftings) if each},
+            **{f"lab{i}": lab.memory() for i, lab in enumerate(self.labs)},
             **{f"readout{i}": readout.memory() for i, (readout, _) in enumerate(self.output.readouts)},
         }
 
@@ -70,6 +73,8 @@ class EstimatorState:
         for i, each in enumerate(self.measurements):
             each.extra_variance = [next(extra) for _ in each.sensors]
             each.recall(snapshot[f"intake{i}"], snapshot[f"intake{i}_inputs"])
+        for i, lab in enumerate(self.labs):
+            lab.recall(snapshot[f"lab{i}"])
         for i, relifting in enumerate(self.reliftings):
             if relifting:
                 relifting.recall(snapshot[f"relifting{i}"])

@@ -17,6 +17,7 @@ from .tuning.choices import describe_choices, describe_kind
 from .tuning.search import Search
 from .tuning.stabilising import stabilise
 from .validation.assessment import assess
+from .validation.lab_settings import lab_settings
 
 
 def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) -> Program[SubsystemModel]:
@@ -41,6 +42,8 @@ def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) 
         )
     if spec.identification.assess:
         part = yield from assess(snapshots, settings, part)
+    else:
+        part = replace(part, labs=lab_settings(data, part.dynamics.mean))
     found = part.assessment or Assessment.unmeasured(len(data.hidden))
     kind = ("model", describe_kind(part, search.gain(settings) if settings.nonlinear else None))
     choices = (kind, *describe_choices(snapshots, settings, search.space, part))

@@ -107,7 +107,7 @@ def findings(model: PlantModel) -> Findings:
         for i, (state, error, mean, regression, coverage) in enumerate(
             zip(spec.states, *columns, strict=True)
         ):
-            if hidden[state]:
+            if hidden[state] or ((labs := model.subsystems[name].labs) and i in labs.states):
                 states.append(StateRow(state, name, error, mean, regression, coverage, i in untold))
         for setting, value in chosen.items():
             choices[setting][value].append(name)

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..spec.plant_spec import PlantSpec
+from .labs import LabSettings
 from .readout import Readout
 from .remainder import Remainder
 
@@ -166,6 +167,7 @@ class SubsystemModel:
     band: Band | None = None
     assessment: Assessment | None = None
     input_limits: InputLimits | None = None
+    labs: LabSettings | None = None
     sensor_curves: Floats | None = None
     """(sensors, 2, knots): the points of a curve that each scaled reading goes through before it is used."""
     sentinels: Mapping[str, Floats] | None = None

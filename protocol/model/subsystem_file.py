@@ -126,6 +126,8 @@ def _check_shapes(part: SubsystemModel) -> None:
         _require(bool(np.all(own.diagonal() > -1e-9)), "a variance is negative")
     if part.band:
         expected += [(part.band.variance, (n,)), (part.band.inflation, (n,))]
+    if part.labs:
+        part.labs.check(n, len(part.sensors.low))
     if model.remainder:
         expected += model.remainder.shapes(lifted)
     if (curves := part.sensor_curves) is not None:

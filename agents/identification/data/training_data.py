@@ -12,6 +12,7 @@ from ...lifting import fit_scale
 from .cleaning import bridge_sparse, describe_columns, drop_wild_values, hold, onto_grid
 from .folds import Folds
 from .input_limits import input_limits
+from .labs import find_labs
 
 
 class TrainingData:
@@ -24,15 +25,13 @@ class TrainingData:
         self.folds = Folds(starts)
         place = {column: i for i, column in enumerate(subsystem.columns)}
         self.sentinels, self.warnings = drop_wild_values(grid, list(place))
-        self.warnings += describe_columns(subsystem, grid)
+        self.labs, of_labs = find_labs(subsystem, grid)
+        self.warnings += describe_columns(subsystem, grid) + of_labs
         of_states, of_sensors, of_inputs = (
             np.array([place[column] for column in columns], dtype=np.intp)
             for columns in (subsystem.states, subsystem.sensors, subsystem.inputs)
         )
         states, sensors, inputs = grid[:, of_states], grid[:, of_sensors], grid[:, of_inputs]
-        no_results = np.full((len(grid), 2 * len(subsystem.labs)), np.nan)
-        self.online = np.concatenate([sensors, inputs, no_results], axis=1)
-        """In the data's units, as an estimator takes them."""
         self.measured = {
             i: subsystem.states.index(subsystem.measures[sensor])
             for i, sensor in enumerate(subsystem.sensors)
@@ -48,6 +47,13 @@ class TrainingData:
         for sensor, state in self.measured.items():
             own.low[sensor], own.span[sensor] = self.state_scale.low[state], self.state_scale.span[state]
         self.sensor_scale = own
+        # Results correct the estimate afterwards. To the model, a sensor that gives them is a constant.
+        for sensor in (lab.sensor for lab in self.labs if lab.sensor >= 0):
+            sensors[:, sensor] = own.low[sensor]
+            del self.measured[sensor]
+        no_results = np.full((len(grid), 2 * len(subsystem.labs)), np.nan)
+        self.online = np.concatenate([sensors, inputs, no_results], axis=1)
+        """In the data's units, as an estimator takes them."""
 
         self.truth, self.sensors = _scaled(states, self.state_scale), _scaled(sensors, self.sensor_scale)
         self.states, interpolated = bridge_sparse(self.truth, starts, subsystem.states)

@@ -19,6 +19,7 @@ from .calibration import (
     start_up_block,
 )
 from .held_out import DIVERGED, open_loop, run_held_out
+from .lab_settings import lab_settings
 from .readout_weights import with_readout
 
 TRACE_ROWS = 500
@@ -62,5 +63,10 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
         choices=(("held-out errors", "leave out the block with a start-up"),) if start_up.any() else (),
     )
     return replace(
-        part, screening=normal_readings(data, run), readout=readout, band=band, assessment=assessment
+        part,
+        screening=normal_readings(data, run),
+        readout=readout,
+        band=band,
+        assessment=assessment,
+        labs=lab_settings(data, part.dynamics.mean, (reported, band.variance)),
     )
