@@ -13,6 +13,7 @@ from ...protocol.model.plant_model import Assessment, SubsystemModel
 from ...protocol.spec.plant_spec import PlantSpec
 from ..collective import Program, Progress
 from .data.training_data import TrainingData
+from .fit.settings import Chosen
 from .tuning.choices import describe_choices, describe_kind
 from .tuning.search import Search
 from .tuning.stabilising import stabilise
@@ -20,11 +21,13 @@ from .validation.assessment import assess
 from .validation.lab_settings import lab_settings
 
 
-def identify_subsystem(spec: PlantSpec, name: str, values: Floats, steps: Ints) -> Program[SubsystemModel]:
-    """`values` holds the subsystem's `columns`, and `steps` is the table's."""
+def identify_subsystem(
+    spec: PlantSpec, name: str, values: Floats, steps: Ints, chosen: Chosen | None = None
+) -> Program[SubsystemModel]:
+    """`values` holds the subsystem's `columns`, and `steps` is the table's. `chosen` spares the search."""
     yield Progress("lifting", 0.0)
     data = TrainingData(spec, name, values, steps)
-    search = Search(data)
+    search = Search(data, chosen)
     ranked = yield from search.run()
     yield Progress("checking stability", 0.7)
     settings, part = yield from stabilise(search, ranked)

@@ -16,11 +16,14 @@ from .shutdowns import find_shutdowns, runs
 NAMED_STRETCHES = 5
 
 
-def prepare_history(spec: PlantSpec, table: Table) -> Table:
-    """The table without its shutdowns and the stretches that the spec excludes. Refuses one that is unfit."""
+def prepare_history(spec: PlantSpec, table: Table, later: bool = False) -> Table:
+    """The table without its shutdowns and the stretches that the spec excludes. Refuses one that is unfit.
+
+    A `later` history than the one that the spec was written for need not hold those stretches.
+    """
     check_history(spec, table)
     if stretches := spec.identification.exclude:
-        excluded = np.any([_rows_in(stretch, table) for stretch in stretches], axis=0)
+        excluded = np.any([_rows_in(stretch, table, later) for stretch in stretches], axis=0)
         told = [f"{excluded.sum():,} rows were set aside, as `exclude` in the spec says."]
     else:
         excluded, told = np.zeros(len(table), dtype=np.bool_), []
@@ -85,7 +88,7 @@ def _told(subject: str, rows: Mask, table: Table) -> str:
     )
 
 
-def _rows_in(stretch: Stretch, table: Table) -> Mask:
+def _rows_in(stretch: Stretch, table: Table, later: bool) -> Mask:
     """A time without a zone is compared with the history's own clock."""
     labels, (first, last) = _labels(table), stretch
     span = f"{table.source} runs from {labels[0]} to {labels[-1]}"
@@ -97,6 +100,6 @@ def _rows_in(stretch: Stretch, table: Table) -> Mask:
             inside = [first <= float(label) <= last for label in labels]  # type: ignore[operator]
     except (TypeError, ValueError):
         raise DataError(f"identification.exclude: {span}. Write the stretches in that style.") from None
-    if not any(inside):
+    if not (later or any(inside)):
         raise DataError(f"identification.exclude: no row lies from {first} to {last}; {span}. Correct it.")
     return np.array(inside)

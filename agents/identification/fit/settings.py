@@ -53,6 +53,14 @@ class Settings:
         )
 
 
+@dataclass(frozen=True)
+class Chosen:
+    """What an earlier search came to."""
+
+    settings: Settings
+    overlap: int
+
+
 UNTUNED = Settings(lift_ridge=1e-2)
 """Lifts are nearly collinear with their states, so without a search they are held back more."""
 

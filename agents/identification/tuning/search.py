@@ -10,7 +10,7 @@ from ..data.folds import FOLDS
 from ..data.training_data import TrainingData
 from ..fit.algorithm_1 import Snapshots
 from ..fit.nonlinear import NonlinearSnapshots
-from ..fit.settings import DELAYS, GRIDS, LIFT_LEVELS, RELIFTED, RIDGES, UNTUNED, Settings, Space
+from ..fit.settings import DELAYS, GRIDS, LIFT_LEVELS, RELIFTED, RIDGES, UNTUNED, Chosen, Settings, Space
 from .scoring import score
 
 EXACT = 1e-6
@@ -26,9 +26,10 @@ WIDEST = 3
 
 
 class Search:
-    def __init__(self, data: TrainingData) -> None:
-        self.data, self.space = data, Space(data.spec)
-        given = data.spec.estimator.overlap
+    def __init__(self, data: TrainingData, chosen: Chosen | None = None) -> None:
+        """With `chosen` there is nothing left to search for."""
+        self.data, self.space, self._chosen = data, Space(data.spec), chosen
+        given = chosen.overlap if chosen else data.spec.estimator.overlap
         self.overlap = 1 if given is None else given
         self._scores: dict[Settings, float] = {}
         self._own_scores: dict[Settings, float] = {}
@@ -55,6 +56,8 @@ class Search:
 
     def run(self) -> Program[list[Settings]]:
         """Candidates, best first."""
+        if self._chosen:
+            return [self._chosen.settings]
         pin = self.space.pin
         plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
         if self.space.closed:
