@@ -17,6 +17,7 @@ COMMANDS = {
     "identify": "Step 2: learn the subsystem models from recorded data.",
     "estimate": "Step 3: replay recorded data through the model.",
     "run": "Estimate live, from OPC UA, MQTT, a simulator or a file.",
+    "refit": "Learn a model again from newer data, with the same settings.",
     "serve": "Serve a simulated plant over OPC UA or MQTT.",
     "deploy": "Write files and keys for Compose, Swarm or Kubernetes.",
     "reproduce": "Run the paper's case studies, and draw its figures and table.",

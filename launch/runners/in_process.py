@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from ...agents.collective import Progress, run_together
 from ...agents.estimation import AgentEstimate, make_estimator
 from ...agents.identification import identify_subsystem, prepare_history
+from ...agents.identification.fit.settings import Chosen
 from ...protocol.model.model_file import build_model
 from ...protocol.model.plan import plan_agents
 from ...protocol.model.plant_model import PlantModel
@@ -22,9 +23,17 @@ from ...protocol.table import Sample, Table
 def identify_in_process(
     spec: PlantSpec, table: Table, progress: Callable[[str, Progress], None] | None = None
 ) -> PlantModel:
-    table = prepare_history(spec, table)
+    return identify_prepared(spec, prepare_history(spec, table), progress)
+
+
+def identify_prepared(
+    spec: PlantSpec,
+    table: Table,
+    progress: Callable[[str, Progress], None] | None,
+    chosen: Chosen | None = None,
+) -> PlantModel:
     programs = {
-        name: identify_subsystem(spec, name, table.select(subsystem.columns), table.steps)
+        name: identify_subsystem(spec, name, table.select(subsystem.columns), table.steps, chosen)
         for name, subsystem in spec.subsystems.items()
     }
     # As in an agent process: more threads round differently, and are slower on matrices this small.
