@@ -19,7 +19,7 @@ DECAYS = (1e-9, 0.5, 1.5, 5.0, np.inf)
 """τ, in usual intervals between results."""
 SHARPNESS = 7
 """A filter's weight is its mean squared error to the power of minus this."""
-MEMORY, BAND_MEMORY = 60, 25
+MEMORY, BAND_MEMORY = 60, 20
 """The results over which the filters' errors, and those of their weighted mean, are averaged."""
 GROSS = 5.0
 """A result this many standard deviations off is set aside, until the next one confirms it."""
@@ -27,7 +27,7 @@ LEAST_GROSS, IMPOSSIBLE = 0.05, 3.0
 """In training ranges: an error below the first is never gross, and a result so far outside is never used."""
 
 _SLOPE, _GAIN, _DECAY = np.array(list(product(SLOPES, GAINS, DECAYS))).T
-_PRIOR = np.where((_SLOPE == 1) & (_GAIN == 0) & (DECAYS[0] == _DECAY), 10.0, 1.0)
+_PRIOR = np.where((_SLOPE == 1) & (_GAIN == 0) & (DECAYS[0] == _DECAY), 30.0, 1.0)
 """No correction is one filter among many, and would be outvoted where results have nothing to add."""
 UNTRAINED = np.where(_SLOPE == 1, 1.0, 1.5)
 """The filters' errors before any result, relative to the model's own."""
@@ -74,7 +74,9 @@ class BiasFilters:
         trust = min(usual / variance, 1)
         self.count, self.seen = self.count + 1, self.seen + 1
         self.errors += trust * (errors**2 + 1e-20 - self.errors) / min(self.count, MEMORY)
-        self.variance += (trust * error**2 - self.variance) / min(self.count, BAND_MEMORY)
+        # A band that is too narrow does more harm than one that is too wide, so it opens faster than it closes.
+        change = trust * error**2 - self.variance
+        self.variance += (1.5 if change > 0 else 1) * change / min(self.count, BAND_MEMORY)
         self.slow += np.where(_GAIN > 0, np.maximum(_GAIN, 1 / (self.seen + 1)), 0) * (residuals - self.slow)
         self.fast, self.last, self.suspect = residuals - self.slow, drawn, 0.0
         return True

@@ -17,7 +17,7 @@ from .bias_filters import DECAYS, MEMORY, UNTRAINED, BiasFilters
 DEFAULT_AGE, GREATEST_AGE = 1000, 200_000
 """Samples for which a result is used, unless the spec says otherwise or the delay is long; and at most."""
 DEFAULT_INTERVAL = 30
-FRESH = 0.6
+FRESH = 0.3
 """The share of the variance that a result of this very moment takes off, where errors are known to last."""
 MOST_KEPT = 256
 
@@ -168,7 +168,7 @@ class LabCorrection:
         filters, span = self._filters, self._span
         slope, offset, (first, second, third), lasting = filters.combined()
         # A result that was set aside may be the first sign of a true shift.
-        variance = (filters.variance if filters.seen else self._usual) + min(filters.suspect**2, 1) / 4
+        variance = max(filters.variance, 0 if filters.seen else self._usual) + min(filters.suspect**2, 1) / 4
         self._summary = (
             *(slope, offset * span + self._low * (1 - slope), first * span, second * span, third * span),
             *(variance * span**2, FRESH * lasting, filters.last, filters.interval),

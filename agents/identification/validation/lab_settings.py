@@ -11,6 +11,8 @@ from ..data.training_data import TrainingData
 from .calibration import held_out_truth
 
 LEAST_RESULTS = 5
+OPTIMISM = 20
+"""The same few results chose the model's settings, which is taken to use up about this many of them."""
 
 
 def lab_settings(
@@ -37,7 +39,7 @@ def lab_settings(
                         filters.update(row, float(truth[row]), float(block[row]), usual, usual)
                         due = row + 0.9 * interval
             if filters.count > LEAST_RESULTS:
-                errors, variance = filters.errors, filters.variance
+                errors, variance = filters.errors, filters.variance * (1 + OPTIMISM / filters.count)
         found.append((interval, errors, variance))
     states, sensors, held = np.array(data.labs, dtype=np.int64).T.copy()
     return LabSettings(
