@@ -1,9 +1,11 @@
 """The Python API: the commands' own code, on DataFrames and arrays, in the caller's process."""
 
 import logging
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from os import PathLike
 from pathlib import Path
 from typing import Any, overload
@@ -17,7 +19,7 @@ from ...agents.estimation import AgentEstimate, check_stability, configure
 from ...coordinator.scores.assessment import describe_model
 from ...protocol.arrays import Floats
 from ...protocol.errors import DataError, suggest
-from ...protocol.lab_results import with_results
+from ...protocol.lab_results import ResultQueue, check_durations, in_samples, with_results, without_repeats
 from ...protocol.model import model_file
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.spec import spec_file
@@ -72,14 +74,16 @@ class Estimator:
         check_stability(model)
         self._spec, self._mesh, self._number = model.spec, Mesh(model), 0
         position = {name: i for i, name in enumerate(model.spec.sensors + model.spec.inputs)}
-        self._order = [position[name] for name in model.spec.online]
+        self._order = [position[name] for name in model.spec.readings]
+        self._results, self._period = ResultQueue(model.spec), model.period
 
     def step(self, readings: Mapping[str, float | None] | ArrayLike) -> Estimates:
         """Take the next sample. Call it once every sampling period, even if every reading is missing.
 
         Parameters:
             readings: The values by name, or in the order of `Model.sensors + Model.inputs`. A missing one is
-                NaN or None. The inputs are those that act from this sample to the next.
+                NaN or None. The inputs are those that act from this sample to the next. Lab results
+                are not read from here: give them to `add_result`.
 
         Returns:
             The `Estimates` for this sample.
@@ -90,18 +94,59 @@ class Estimator:
         """
         spec = self._spec
         if isinstance(readings, Mapping | pd.Series):
-            for name in spec.online:
+            for name in spec.readings:
                 if name not in readings:
                     hint = suggest(name, map(str, readings.keys()))
                     raise DataError(f"the sample has no {name!r}. {hint} Give None for a missing reading.")
-            values = as_numbers([readings[name] for name in spec.online], spec.online, 1)
+            values = as_numbers([readings[name] for name in spec.readings], spec.readings, 1)
         else:
             values = as_numbers(readings, spec.sensors + spec.inputs, 1)[self._order]
+        if spec.labs:
+            values = self._results.online(self._number, values)
         self._number += 1
         results = self._mesh.step(Sample(self._number - 1, "", values))
         states, std, flags = _merge(results)
         _warn_if_diverged([flags])
         return Estimates(spec.states, states, std, flags)
+
+    def add_result(self, state: str, value: float, *, age: float | timedelta | None = None) -> None:
+        """Give a lab result that has just become known. It corrects the estimate from the next `step` on.
+
+        Results may come in any order. Another value for the same draw corrects the first. A step takes one
+        result of each state, and any more wait for the steps after it.
+
+        Parameters:
+            state: One of `Model.labs`.
+            value: The result, in the data's units.
+            age: How long before the next step's sample it was drawn, as a number of samples or a
+                `timedelta`. It is rounded down to whole samples. The default is the spec's `lab_delay`.
+
+        Example:
+            >>> with_lab = {"subsystems": {"tank": {**spec["subsystems"]["tank"], "labs": ["level"]}}}
+            >>> estimator = koopmesh.linear_model(with_lab, {"tank": tank}).estimator()
+            >>> earlier = [estimator.step([2.0, 1.0]) for _ in range(20)]
+            >>> estimator.add_result("level", 2.0, age=5)
+            >>> estimator.step([2.0, 1.0]).values.round(1)
+            array([2.])
+        """
+        spec = self._spec
+        if state not in spec.labs:
+            hint = suggest(state, spec.labs) if spec.labs else "List it under `labs` in the spec."
+            raise DataError(f"{state!r} is not one of the model's labs. {hint}")
+        if not math.isfinite(number := float(as_numbers([value], [state], 1)[0])):
+            raise DataError(f"the result of {state!r} is {value!r}. Give only results that are numbers.")
+        if age is None:
+            age = in_samples(spec, spec.lab_delay[state], self._period, "lab_delay")
+        elif isinstance(age, timedelta | np.timedelta64):
+            if not self._period:
+                raise DataError("the model has no sampling period. Give the age as a number of samples.")
+            age = pd.Timedelta(age).total_seconds() / self._period
+        if not isinstance(age, int | float | np.integer | np.floating) or not 0 <= age < math.inf:
+            raise DataError(
+                f"the age of a result cannot be {age!r}. Give the samples since its draw, 0 or more, or a "
+                "timedelta such as now - drawn."
+            )
+        self._results.add(state, self._number - math.floor(age + 1e-6), number)
 
 
 class Model:
@@ -111,10 +156,11 @@ class Model:
         states: The names of the columns that are estimated.
         sensors: The names of the columns that are measured online.
         inputs: The names of the columns that drive the plant.
+        labs: The names of the states that a laboratory measures now and then.
 
     Example:
-        >>> model.states, model.sensors, model.inputs
-        (('level',), ('LI',), ('pump',))
+        >>> model.states, model.sensors, model.inputs, model.labs
+        (('level',), ('LI',), ('pump',), ())
     """
 
     def __init__(self, model: PlantModel) -> None:
@@ -135,6 +181,10 @@ class Model:
     @property
     def inputs(self) -> tuple[str, ...]:
         return self._model.spec.inputs
+
+    @property
+    def labs(self) -> tuple[str, ...]:
+        return self._model.spec.labs
 
     def describe(self) -> str:
         """Say how good the model is.
@@ -182,7 +232,8 @@ class Model:
         """Estimate the states over recorded samples.
 
         Parameters:
-            data: The sensors and inputs, as for `identify`. An array's columns are `sensors + inputs`.
+            data: The sensors and inputs, as for `identify`, and any results of the `labs`. An array's
+                columns are `sensors + inputs`, which `labs` may follow.
             settings: Keys that replace those of the spec's `[estimator]` table.
 
         Returns:
@@ -195,8 +246,8 @@ class Model:
         """
         model = configure(self._model, **settings)
         spec = model.spec
-        table = _logged(as_table(spec, data, spec.sensors + spec.inputs, model.period, spec.labs))
-        table = with_results(spec, table, model.period or table.period)
+        table = as_table(spec, data, spec.sensors + spec.inputs, model.period, spec.lab_sources)
+        table = _logged(with_results(spec, table, model.period))
         check_stability(model)
         mesh = Mesh(model)
         values, std = (np.empty((len(table), len(spec.states))) for _ in range(2))
@@ -259,7 +310,8 @@ def identify(spec: SpecLike, data: Data | NDArray[Any], *, columns: Sequence[str
         data = pd.DataFrame(as_numbers(data, columns, 2), columns=list(columns))
     elif columns is not None:
         raise DataError("`columns` names the columns of an array, and this data has its own names. Drop it.")
-    model = identify_in_process(plant, _logged(as_table(plant, data, plant.columns, plant.sample_period)))
+    table = without_repeats(plant, as_table(plant, data, plant.columns, plant.sample_period))
+    model = identify_in_process(plant, _logged(table))
     assessments = (part.assessment for part in model.subsystems.values())
     own = (warning for found in assessments if found for warning in found.warnings)
     for warning in dict.fromkeys((*model.warnings, *own)):
@@ -281,7 +333,9 @@ def linear_model(spec: SpecLike, subsystems: Mapping[str, linear.LinearSubsystem
         >>> koopmesh.linear_model(spec, {"tank": tank}).states
         ('level',)
     """
-    return Model(linear.linear_model(load_spec(spec), subsystems))
+    plant = load_spec(spec)
+    check_durations(plant, plant.sample_period)
+    return Model(linear.linear_model(plant, subsystems))
 
 
 def load_model(folder: str | PathLike[str]) -> Model:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...plant.history import read_history, table_from_frames
 from ...protocol.arrays import Floats
 from ...protocol.errors import DataError
+from ...protocol.spec.data_options import DataOptions
 from ...protocol.spec.plant_spec import PlantSpec
 from ...protocol.table import Table
 
@@ -26,7 +27,12 @@ def as_table(
     period: float | None,
     optional: Sequence[str] = (),
 ) -> Table:
-    """An array's columns are taken to be `columns`."""
+    """An array's columns are taken to be `columns`, which the spec's labs may follow."""
+    if isinstance(data, np.ndarray) and spec.labs and data.shape[1:] == (len(columns) + len(spec.labs),):
+        names = [*columns, *spec.labs]
+        frame = pd.DataFrame(as_numbers(data, names, 2), columns=names)
+        options = DataOptions(time=(), lab_stamps=spec.data.lab_stamps)
+        return table_from_frames([frame], names, options=options, period=period, labs=spec.lab_delay)
     if isinstance(data, np.ndarray):
         return Table.consecutive(columns, as_numbers(data, columns, 2), period)
     if isinstance(data, Mapping):
@@ -40,6 +46,7 @@ def as_table(
         "period": period,
         "inputs": spec.inputs,
         "optional": optional,
+        "labs": spec.lab_delay,
     }
     if all(isinstance(part, str | PathLike) for part in parts):
         return read_history([Path(part) for part in parts], columns, **keys)

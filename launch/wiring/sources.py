@@ -12,6 +12,7 @@ from ...plant.simulators import SIMULATORS, Simulator, make_simulator
 from ...plant.source import Source, first_rows, known_states, table_source
 from ...protocol.errors import DataError, InputError
 from ...protocol.external.endpoint import Endpoint
+from ...protocol.lab_results import with_results, without_repeats
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.spec.plant_spec import PlantSpec
 from ...protocol.table import Sample, Table
@@ -65,10 +66,10 @@ def verify_source(model: PlantModel, names: Sequence[str], pace: PaceOptions, se
 
 def open_files(model: PlantModel, paths: Sequence[Path], rows: int | None = None) -> Source:
     spec = model.spec
-    table = _read(spec, paths, spec.online, spec.states, model.period)
+    table = _read(spec, paths, spec.readings, spec.states + spec.lab_sources, model.period)
     if not len(table):
         raise DataError(f"{table.source}: there are no rows to estimate. Check the export.")
-    return table_source(spec, table, rows)
+    return table_source(spec, with_results(spec, table, model.period), rows)
 
 
 def open_simulator(name: str, options: SimulatorOptions) -> Simulator:
@@ -82,7 +83,7 @@ def read_training_data(spec: PlantSpec, paths: Sequence[Path]) -> Table:
 
 
 def read_history_files(spec: PlantSpec, paths: Sequence[Path]) -> Table:
-    return _read(spec, paths, spec.columns, (), spec.sample_period)
+    return without_repeats(spec, _read(spec, paths, spec.columns, (), spec.sample_period))
 
 
 def make_offer(model: PlantModel, source: Source, pace: PaceOptions) -> Offer:
@@ -130,7 +131,13 @@ def _read(
     from ...plant.history import read_history  # A simulator's process has no use for pandas.
 
     return read_history(
-        paths, columns, optional=optional, options=spec.data, period=period, inputs=spec.inputs
+        paths,
+        columns,
+        optional=optional,
+        options=spec.data,
+        period=period,
+        inputs=spec.inputs,
+        labs=spec.lab_delay,
     )
 
 

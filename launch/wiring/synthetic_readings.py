@@ -10,6 +10,7 @@ from ...agents.open_loop import roll_out_plant
 from ...plant.source import Source, first_rows
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel, SubsystemModel
+from ...protocol.spec.plant_spec import lab_columns
 from ...protocol.table import Sample
 
 SYNTHETIC = "<the model itself>"
@@ -33,7 +34,7 @@ def synthetic_source(model: PlantModel, rows: int | None) -> Source:
 
 
 def simulate_model(model: PlantModel, samples: int) -> Floats:
-    """(samples, `spec.online`): noisy readings of the model under slowly swinging inputs."""
+    """(samples, `spec.online`): noisy readings of the model under slowly swinging inputs. No lab reports."""
     spec, random = model.spec, np.random.default_rng(0)
     angles = 2 * np.pi * np.arange(samples) / _LOOP
     columns: dict[str, Floats] = {}
@@ -47,6 +48,7 @@ def simulate_model(model: PlantModel, samples: int) -> Floats:
     for name, states in roll_out_plant(model, twice, 2 * samples, _REACH).items():
         sensed = _readings(model.subsystems[name], states[samples:], random)
         columns.update(zip(spec.subsystems[name].sensors, sensed.T, strict=True))
+    columns |= {name: np.full(samples, np.nan) for state in spec.labs for name in lab_columns(state)}
     return np.array([columns[column] for column in spec.online]).reshape(-1, samples).T.copy()
 
 

@@ -5,7 +5,7 @@ The data flows one way. `formats` opens any file as a `Sheet` of `cells`, with t
 `align` puts the series of all files on one sampling grid.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,12 +38,14 @@ def read_history(
     options: DataOptions = _DEFAULTS,
     period: float | None = None,
     inputs: Collection[str] = (),
+    labs: Mapping[str, float] | None = None,
 ) -> Table:
     """Read `columns`, and those of `optional` that the files have, under the caller's spelling.
 
     `period` is in seconds; None takes it from the time column. `inputs` hold their value between readings.
+    `labs` gives the delay of each tag that holds lab results. These come out on the rows of their draws.
     """
-    request = _request([*columns, *optional], options, period, inputs)
+    request = _request([*columns, *optional], options, period, inputs, labs)
     return _read(_sheets(paths, request), columns, request)
 
 
@@ -55,9 +57,12 @@ def table_from_frames(
     options: DataOptions = _DEFAULTS,
     period: float | None = None,
     inputs: Collection[str] = (),
+    labs: Mapping[str, float] | None = None,
 ) -> Table:
     """As `read_history`. The time is in the index, in a column, or absent."""
-    return _read(map(open_frame, frames), columns, _request([*columns, *optional], options, period, inputs))
+    return _read(
+        map(open_frame, frames), columns, _request([*columns, *optional], options, period, inputs, labs)
+    )
 
 
 def read_everything(
@@ -89,10 +94,16 @@ def read_everything(
 
 
 def _request(
-    names: Sequence[str] | None, options: DataOptions, period: float | None, inputs: Collection[str]
+    names: Sequence[str] | None,
+    options: DataOptions,
+    period: float | None,
+    inputs: Collection[str],
+    labs: Mapping[str, float] | None = None,
 ) -> TagRequest:
     distinct = None if names is None else list(dict.fromkeys(names))
-    return TagRequest(distinct, options, None if period is None else period * SECOND, frozenset(inputs))
+    late = options.lab_stamps == "arrival"
+    lags = {name: delay * SECOND if late else 0.0 for name, delay in (labs or {}).items()}
+    return TagRequest(distinct, options, None if period is None else period * SECOND, frozenset(inputs), lags)
 
 
 def _sheets(paths: Sequence[Path], request: TagRequest) -> Iterable[Sheet]:

@@ -14,6 +14,7 @@ from .section import Section, keys_of
 
 TIME_UNITS = ("ms", "s", "min", "h", "d", "sample", "excel")
 Keep = Literal["first", "last"]
+LAB_STAMPS = ("drawn", "arrival")
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class DataOptions:
     """The codes of good readings in those columns."""
     modes: Mapping[str, Mapping[str, float]] = field(default_factory=dict, hash=False)
     """For each tag that holds words, the number of each word."""
+    lab_stamps: str = "drawn"
+    """Whether a lab result stands at the time when its sample was drawn, or when it became known."""
 
 
 def parse_data_options(spec: Section) -> DataOptions:
@@ -70,6 +73,7 @@ def parse_data_options(spec: Section) -> DataOptions:
         quality=() if data.raw.get("quality") is False else _columns(data, "quality"),
         good=_good(data),
         modes=_modes(data),
+        lab_stamps=data.text("lab_stamps", LAB_STAMPS) or DataOptions.lab_stamps,
     )
     if len(options.time or ()) > 2:
         data.fail("time", "give one column, or two: the date and the time of day.")

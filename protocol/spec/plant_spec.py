@@ -129,6 +129,10 @@ class PlantSpec:
         return tuple(state for s in self.subsystems.values() for state in s.labs)
 
     @cached_property
+    def lab_delay(self) -> dict[str, float]:
+        return {state: delay for s in self.subsystems.values() for state, delay in s.lab_delay.items()}
+
+    @cached_property
     def readings(self) -> tuple[str, ...]:
         """Every sensor and input column."""
         return _distinct(column for s in self.subsystems.values() for column in s.sensors + s.inputs)
@@ -142,6 +146,11 @@ class PlantSpec:
     def online(self) -> tuple[str, ...]:
         """A sample's values: the `readings`, and the `lab_columns` of each lab state."""
         return _distinct(column for s in self.subsystems.values() for column in s.online)
+
+    @cached_property
+    def lab_sources(self) -> tuple[str, ...]:
+        """The columns in which a file may hold lab results."""
+        return tuple(name for state in self.labs for name in (state, *lab_columns(state)))
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

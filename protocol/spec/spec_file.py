@@ -203,7 +203,12 @@ def _labs(table: Section, states: tuple[str, ...], measures: Mapping[str, str]) 
         given = dict(zip(labs, given, strict=True))
     by_state = given if isinstance(given, Mapping) else dict.fromkeys(labs, given)
     delays = Section(by_state, table.source, f"{table.path}.lab_delay", labs)
-    return {state: parse_duration(delays, state, may_be_zero=True) or 0.0 for state in labs}
+    found = {state: parse_duration(delays, state, may_be_zero=True) or 0.0 for state in labs}
+    if (parse_duration(table, "lab_max_age") or math.inf) < max(found.values(), default=0.0):
+        table.fail(
+            "lab_max_age", "this is shorter than lab_delay, so every result would be too old. Raise it."
+        )
+    return found
 
 
 def _lifts(table: Section, key: str) -> tuple[str, ...] | None:

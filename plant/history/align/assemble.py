@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ....protocol.errors import DataError, suggest
+from ....protocol.spec.plant_spec import lab_columns
 from ....protocol.table import Table
 from ..cells.limits import MAX_CELLS, check_size
 from ..cells.names import counted, listing
@@ -34,7 +35,9 @@ def assemble(
     timed = [extract for extract in extracts if extract.streams]
     period = request.period
     if not timed:
-        recordings = [part for extract in extracts for part in _consecutive(extract, names, required)]
+        recordings = [
+            part for extract in extracts for part in _consecutive(extract, names, required, request)
+        ]
         if len(recordings) > 1:
             notes.append(
                 f"{source}: there is no time column, so these are {len(recordings)} separate recordings."
@@ -52,8 +55,12 @@ def assemble(
     blank = np.isnan(values)
     if blank.all():
         raise DataError(f"{source}: there is not one reading of {listing(names)}. Check the export.")
-    if request.names is not None and blank.any():
-        notes.append(_blanks(source, names, blank.sum(axis=0).tolist(), len(values)))
+    sparse = {name for lab in request.labs for name in (lab, *lab_columns(lab))}
+    counts = {
+        name: n for name, n in zip(names, blank.sum(axis=0).tolist(), strict=True) if name not in sparse
+    }
+    if request.names is not None and any(counts.values()):
+        notes.append(_blanks(source, list(counts), list(counts.values()), len(values)))
     stamps = [part.stamps for part in recordings if part.stamps is not None]
     return Table(
         columns=tuple(names),
@@ -83,7 +90,9 @@ def _blanks(source: str, names: Sequence[str], counts: Sequence[int], rows: int)
     return f"{text} There is none at all of {listing(empty)}." if empty else text
 
 
-def _consecutive(extract: Extract, names: Sequence[str], required: Sequence[str]) -> list[Recording]:
+def _consecutive(
+    extract: Extract, names: Sequence[str], required: Sequence[str], request: TagRequest
+) -> list[Recording]:
     if missing := [name for name in required if name not in extract.names]:
         error = _absent(missing[0], missing, [extract], extract.source)
         raise DataError(f"{error} Files without a time column cannot be aligned, so each needs every column.")
@@ -94,6 +103,10 @@ def _consecutive(extract: Extract, names: Sequence[str], required: Sequence[str]
         if list(extract.names) != list(names):
             values = np.full((len(run), len(names)), np.nan)
             values[:, [position[name] for name in extract.names]] = run
+        for name in request.labs.keys() & position.keys():
+            if request.period and (lag := request.lag(name, request.period)):
+                column = values[:, position[name]]
+                column[:] = np.append(column, np.full(min(lag, len(run)), np.nan))[-len(run) :]
         recordings.append(Recording(values, np.minimum(np.arange(len(run), dtype=np.int64), 1), None))
     return recordings
 
@@ -114,7 +127,7 @@ def _timed(
     for stream in streams:
         groups.setdefault(frozenset(stream.names), []).append(_in_order_of(stream, names))
     timelines = _timelines(list(groups.values()), request, notes)
-    lead = leading([stream for timeline in timelines for stream in timeline], request.period, request.inputs)
+    lead = leading([stream for timeline in timelines for stream in timeline], request.period, request)
     counted_only = first.stamps.kind is TimeKind.COUNTED
     period = request.period or (None if counted_only else period_of(lead))
     tick = period or SECOND
@@ -124,12 +137,12 @@ def _timed(
             f"sampling period of {duration(tick)}. Set time = false under [data]."
         )
     for stream in streams:
-        if not set(stream.names).isdisjoint(lead.names):
+        if not (set(stream.names).isdisjoint(lead.names) or request.only_results(stream)):
             check_clock(stream, tick, notes)
     note_skipped_hour(lead, notes)
     for timeline in timelines:
         _check_overlap(timeline, request)
-    return [on_grid(timeline, names, tick, request.inputs, notes) for timeline in timelines], period
+    return [on_grid(timeline, names, tick, request, notes) for timeline in timelines], period
 
 
 def _in_order_of(stream: TimeSeries, names: Sequence[str]) -> TimeSeries:
@@ -193,7 +206,8 @@ def _by_start(streams: Sequence[TimeSeries]) -> list[TimeSeries]:
 
 def _check_overlap(streams: Sequence[TimeSeries], request: TagRequest) -> None:
     """Files of different tags that share no time are usually on different zones, date orders or units."""
-    lead = leading(streams, request.period, request.inputs)
+    lead = leading(streams, request.period, request)
+    streams = [stream for stream in streams if stream is lead or not request.only_results(stream)]
     related = [
         s.stamps.micros for s in streams if s.source == lead.source or not set(s.names).isdisjoint(lead.names)
     ]

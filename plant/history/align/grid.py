@@ -1,6 +1,6 @@
 """Put the streams of one recording on one sampling grid. Periods are in microseconds."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from ....protocol.arrays import Floats, Ints
 from ....protocol.errors import DataError
 from ..cells.limits import MAX_CELLS, check_size
 from ..cells.names import counted, listing
+from ..tags.request import TagRequest
 from ..time.period import SLACK, Sampling, phase_of, ticks_of
 from ..time.stamps import Stamps, TimeKind, duration
 from ..time.streams import TimeSeries, last_valid
@@ -42,12 +43,13 @@ class _HistoryGrid:
         )
 
 
-def leading(streams: Sequence[TimeSeries], period: float | None, inputs: Collection[str]) -> TimeSeries:
-    """The stream that sets the clock: the fullest that keeps the period, sensors before inputs."""
+def leading(streams: Sequence[TimeSeries], period: float | None, request: TagRequest) -> TimeSeries:
+    """The stream that sets the clock: the fullest that keeps the period, sensors before inputs, labs last."""
 
-    def merit(stream: TimeSeries) -> tuple[bool, bool, int]:
+    def merit(stream: TimeSeries) -> tuple[bool, bool, bool, int]:
         keeps = period is not None and stream.sampling.regular and _ratio(stream, period) == 1
-        return keeps, len(stream) > 1 and not set(stream.names) <= set(inputs), len(stream)
+        senses = len(stream) > 1 and not set(stream.names) <= set(request.inputs)
+        return not request.only_results(stream), keeps, senses, len(stream)
 
     return max(streams, key=merit)
 
@@ -104,12 +106,17 @@ def on_grid(
     streams: Sequence[TimeSeries],
     names: Sequence[str],
     period: float,
-    inputs: Collection[str],
+    request: TagRequest,
     notes: list[str],
 ) -> Recording:
-    """One row for each tick that has a stamp. No reading goes to a tick that is well before it."""
-    lead = leading(streams, period, inputs)
+    """One row for each tick that has a stamp. No reading goes to a tick that is well before it.
+
+    Lab results with stamps of their own add no rows.
+    """
+    lead = leading(streams, period, request)
     grid = _grid(lead, period)
+    results = [stream for stream in streams if stream is not lead and request.only_results(stream)]
+    streams = [stream for stream in streams if stream not in results]
     placed = [_ticks(stream, grid, stream is lead) for stream in streams]
     ticks = np.unique(np.concatenate(placed))
     check_size(lead.source, len(ticks) * len(names), MAX_CELLS, "cells")
@@ -121,8 +128,11 @@ def on_grid(
         rows = np.searchsorted(ticks, own[last])
         for name, readings in zip(stream.names, merged.T, strict=True):
             column = values[:, column_of[name]]
-            column[rows] = np.where(np.isnan(readings), column[rows], readings)
-            if name in inputs and (
+            if lag := request.lag(name, period):
+                _place(column, ticks, own[last] - lag, readings)
+            else:
+                column[rows] = np.where(np.isnan(readings), column[rows], readings)
+            if name in request.inputs and (
                 count := _hold(column, ticks, own[last], readings, stream.sampling, period)
             ):
                 held[name] = held.get(name, 0) + count
@@ -143,6 +153,17 @@ def on_grid(
     if held:
         notes.append(f"{listing(held)}: held between readings, over {counted(sum(held.values()), 'cell')}.")
     stamps = grid.stamps_of(ticks)
+    for stream in results:
+        # Without slack, since a result that went to an earlier tick would act before it is known.
+        own = np.ceil(grid.position(stream.stamps.micros) - 1e-6).astype(np.int64)
+        last, merged = last_valid(own, stream.values)
+        for name, readings in zip(stream.names, merged.T, strict=True):
+            drawn = own[last] - request.lag(name, period)
+            if outside := _place(values[:, column_of[name]], ticks, drawn, readings):
+                notes.append(
+                    f"{stream.source}: left out {counted(outside, 'result')} of {name}, drawn when the other "
+                    f"data has no row. That runs from {stamps.label(0)} to {stamps.label(-1)}."
+                )
     steps = np.diff(ticks, prepend=ticks[0])
     if (gaps := steps > 1).any():
         longest = int(np.argmax(steps))
@@ -152,6 +173,14 @@ def on_grid(
             f"in all; the longest follows {stamps.label(longest - 1)}."
         )
     return Recording(values, steps, stamps)
+
+
+def _place(column: Floats, ticks: Ints, own: Ints, readings: Floats) -> int:
+    """Put readings on the rows of their ticks; return the number of those whose tick has no row."""
+    rows, known = np.searchsorted(ticks, own).clip(max=len(ticks) - 1), ~np.isnan(readings)
+    found = known & (ticks[rows] == own)
+    column[rows[found]] = readings[found]
+    return int((known & ~found).sum())
 
 
 def _grid(lead: TimeSeries, period: float) -> _HistoryGrid:

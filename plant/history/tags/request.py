@@ -1,6 +1,7 @@
 """The tags that are requested from a file, and those that were found in it."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ....protocol.arrays import Floats
@@ -17,6 +18,15 @@ class TagRequest:
     period: float | None = None
     """Microseconds."""
     inputs: Collection[str] = ()
+    labs: Mapping[str, float] = field(default_factory=dict)
+    """The tags that hold lab results, with the microseconds by which their stamps follow the draws."""
+
+    def only_results(self, stream: TimeSeries) -> bool:
+        return all(name in self.labs for name in stream.names)
+
+    def lag(self, name: str, period: float) -> int:
+        """The samples by which a tag's stamps follow the moment that its values are about."""
+        return math.ceil(self.labs.get(name, 0.0) / period - 1e-6)
 
     @property
     def landmarks(self) -> set[str]:
