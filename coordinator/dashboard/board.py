@@ -1,6 +1,7 @@
 """What the dashboard knows of a run, in bounded memory. The coordinator writes it and the server reads it."""
 
 import threading
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Mapping, Sequence
 from time import monotonic
@@ -14,7 +15,8 @@ from ...protocol.wire.messages import Offer, agent_role
 from ..rows.merger import GRACE_SECONDS, HOLD_SECONDS, Row
 from ..rows.observer import Observer
 from ..rows.snapshot import Unpacker, finite
-from ..scores.traces import BAND_95
+from ..scores.health import refit_advice
+from ..scores.labs import BAND_95, LabResult, lab_results
 
 ESTIMATES_FORMAT = 1
 
@@ -33,14 +35,23 @@ class _FlagInterval(NamedTuple):
     until: int
 
 
+class _KeptRow(NamedTuple):
+    number: int
+    label: str
+    values: Floats
+
+
 class Board(Observer):
     def __init__(self, model: PlantModel) -> None:
         self._spec, self._unpacker = model.spec, Unpacker(model)
         self._model_id, self._states = model.id, self._unpacker.states
         # A kept row is the estimates, their deviations, the readings and the true values.
         width = 3 * len(self._states) + len(model.spec.online)
-        self._kept: deque[tuple[str, Floats]] = deque(maxlen=min(max(_KEPT_CELLS // width, 100), _KEPT_ROWS))
-        self._reading_at = {name: 2 * len(self._states) + i for i, name in enumerate(model.spec.online)}
+        self._kept: deque[_KeptRow] = deque(maxlen=min(max(_KEPT_CELLS // width, 100), _KEPT_ROWS))
+        column = {name: i for i, name in enumerate(model.spec.online)}
+        self._readings = np.array([column[name] for name in model.spec.readings], dtype=np.int64)
+        self._reading_at = {name: 2 * len(self._states) + i for i, name in enumerate(model.spec.readings)}
+        self._results: dict[str, deque[LabResult]] = {}
         self._truth_at: dict[str, int] = {}
         self._sensor_of = {
             state: sensor
@@ -61,13 +72,17 @@ class Board(Observer):
 
     def row(self, row: Row) -> None:
         label = row.tick.label
-        values = np.concatenate([self._unpacker.arrays(row).ravel(), row.tick.online, row.tick.truth])
+        values = np.concatenate(
+            [self._unpacker.arrays(row).ravel(), row.tick.online[self._readings], row.tick.truth]
+        )
         raised: dict[str, list[str]] = {}
         for agent, flags in self._unpacker.flags(row).items():
             for flag in flags:
                 raised.setdefault(flag, []).append(agent)
         with self._lock:
-            self._kept.append((label, values))
+            self._kept.append(_KeptRow(row.tick.number, label, values))
+            for result in lab_results(self._unpacker.plan, row):
+                self._results.setdefault(result.state, deque(maxlen=self._kept.maxlen)).append(result)
             self._latest, self._rows, self._row_time = row, self._rows + 1, monotonic()
             for flag, agents in raised.items():
                 spell = self._spells.pop(flag, None)
@@ -103,7 +118,9 @@ class Board(Observer):
     def estimates(self) -> dict[str, Any]:
         row = self._latest
         estimates = self._unpacker.estimates(row) if row else {}
-        readings = zip(self._spec.online, row.tick.online.tolist(), strict=True) if row else ()
+        readings = (
+            zip(self._spec.readings, row.tick.online[self._readings].tolist(), strict=True) if row else ()
+        )
         return {
             "format": ESTIMATES_FORMAT,
             "time": row.tick.label if row else None,
@@ -122,7 +139,7 @@ class Board(Observer):
                 owners.setdefault(column, []).append(name)
         sensors = {sensor for part in spec.subsystems.values() for sensor in part.sensors}
         signals = [(s, "state", self._sensor_of.get(s)) for s in self._states]
-        signals += [(c, "sensor" if c in sensors else "input", None) for c in spec.online]
+        signals += [(c, "sensor" if c in sensors else "input", None) for c in spec.readings]
         return {
             "model": self._model_id,
             "name": spec.name,
@@ -141,6 +158,11 @@ class Board(Observer):
         """The run's state, and the last `rows` of some signals."""
         with self._lock:
             kept, spells, count = list(self._kept)[-rows:], list(self._spells.items()), self._rows
+            results = {
+                state: list(self._results.get(state, ()))
+                for i in signals
+                for state in self._states[i : i + 1]
+            }
         status, offer, latest = self.last_status, self._offer, self._latest
         shown = ("state", "step_us", "lag", "missed_deadlines", "restarts")
         known = len(self._states) + len(self._reading_at)
@@ -148,12 +170,13 @@ class Board(Observer):
             "model": self._model_id,
             "run": status.get("run"),
             "health": self.health(),
+            "advice": " ".join(refit_advice(status)),
             "rows": count,
             "age": self._age(),
             "period": offer.period if offer else None,
             "deadline": offer.deadline if offer else None,
             "plant": status.get("plant", {}).get("state"),
-            "readings": int(np.isfinite(latest.tick.online).sum()) if latest else None,
+            "readings": int(np.isfinite(latest.tick.online[self._readings]).sum()) if latest else None,
             "missing": len(self.readings_missing()),
             "drops": sum(count for _, _, count in dropped(status)),
             "agents": [
@@ -161,27 +184,48 @@ class Board(Observer):
                 for name, agent in status.get("agents", {}).items()
             ],
             "flags": [{"flag": f, **s._asdict(), "active": s.until == count} for f, s in reversed(spells)],
-            "labels": [label for label, _ in kept],
-            "series": {i: self._series(i, [values for _, values in kept]) for i in signals if 0 <= i < known},
+            "labels": [row.label for row in kept],
+            "series": {i: self._series(i, kept, results) for i in signals if 0 <= i < known},
         }
 
     def _age(self) -> float:
         return monotonic() - self._row_time
 
-    def _series(self, signal: int, rows: Sequence[Floats]) -> dict[str, list[float | None]]:
+    def _series(
+        self, signal: int, rows: Sequence[_KeptRow], results: Mapping[str, Sequence[LabResult]]
+    ) -> dict[str, list[float | None]]:
         def column(place: int, factor: float = 1.0) -> list[float | None]:
-            return [finite(factor * row.item(place)) for row in rows]
+            return [finite(factor * row.values.item(place)) for row in rows]
 
         states = len(self._states)
         if signal >= states:
             return {"value": column(states + signal)}
         state = self._states[signal]
         series = {"value": column(signal), "band": column(states + signal, BAND_95)}
-        if state in self._sensor_of:
+        if results[state]:
+            series |= _lab_series([row.number for row in rows], results[state])
+        elif state in self._sensor_of:
             series["sensor"] = column(self._reading_at[self._sensor_of[state]])
         if state in self._truth_at:
-            series["truth"] = column(self._truth_at[state])
+            truth = column(self._truth_at[state])
+            # A lab state's column may hold only its results, blank or repeated in between.
+            if not (results[state] or state in self._spec.labs) or len(set(truth)) > len(truth) / 2:
+                series["truth"] = truth
         return series
+
+
+def _lab_series(numbers: Sequence[int], results: Sequence[LabResult]) -> dict[str, list[float | None]]:
+    """Each result on the row of its draw, and the bias from the row at which it became known."""
+    series: dict[str, list[float | None]] = {
+        key: [None] * len(numbers) for key in ("result", "aside", "bias")
+    }
+    for _, drawn, known, report in results:
+        if drawn >= numbers[0]:
+            row, value = bisect_left(numbers, drawn), finite(report.value)
+            series["result"][row], series["aside"][row] = (value, None) if report.used else (None, value)
+        first = bisect_left(numbers, known)
+        series["bias"][first:] = [finite(report.bias)] * (len(numbers) - first)
+    return series
 
 
 def dropped(status: Mapping[str, Any]) -> list[tuple[str, str, int]]:

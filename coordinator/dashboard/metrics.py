@@ -1,8 +1,9 @@
 """A run's counts in Prometheus's terms."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import accumulate
+from typing import Any
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -21,6 +22,11 @@ _COUNTS = {
     "absent_samples": "Rows written without an agent's estimate.",
     "constrained_steps": "Samples in which a bound was active.",
     "restarts": "Restarts of an agent's process.",
+}
+_LABS = {
+    "set_aside": "Lab results that were set aside.",
+    "rmse_scaled": "The error of the estimates made before each result, as a share of the training range.",
+    "bias": "The correction that is added to the model's estimate, in the state's units.",
 }
 
 
@@ -74,3 +80,24 @@ class Metrics(Observer, Collector):
         yield CounterMetricFamily("koopmesh_rows", "Rows of estimates.", status.get("samples", 0))
         missing = len(self._board.readings_missing())
         yield GaugeMetricFamily("koopmesh_missing_readings", "Sensors and inputs that fail to read.", missing)
+        yield from _model_metrics(status)
+
+
+def _model_metrics(status: Mapping[str, Any]) -> Iterator[Metric]:
+    health, labs = status.get("model_health", {}), status.get("labs", {})
+    yield GaugeMetricFamily("koopmesh_refit_due", "1 while the model no longer fits.", health.get("refit", 0))
+    misfit = GaugeMetricFamily(
+        "koopmesh_misfit_share", "The largest recent share of large errors, or of flags.", labels=["kind"]
+    )
+    for kind in ("errors", "flags"):
+        misfit.add_metric([kind], health.get(f"{kind}_share", 0))
+    results = CounterMetricFamily("koopmesh_lab_results", "Lab results, one a draw.", labels=["state"])
+    for state, facts in labs.items():
+        results.add_metric([state], facts["results"])
+    yield from (misfit, results)
+    for key, meaning in _LABS.items():
+        gauge = GaugeMetricFamily(f"koopmesh_lab_{key}", meaning, labels=["state"])
+        for state, facts in labs.items():
+            if key in facts:
+                gauge.add_metric([state], facts[key])
+        yield gauge

@@ -8,6 +8,8 @@ from typing import Any
 
 from ...protocol.errors import RunError
 from ...protocol.model.plan import Assignment
+from ..scores.assessment import share_text
+from ..scores.health import refit_advice
 from ..text import counted, first_few, text_table
 from .run_folder import REPORT
 
@@ -34,6 +36,8 @@ class RunOutcome:
             if "coverage_95" in summary:
                 scores.append(f"{summary['coverage_95']:.0%} of true values inside the 95% band")
             lines.append("; ".join(scores) + ".")
+        if summary.get("labs"):
+            lines += ["", _lab_table(summary["labs"]), ""]
         for title, key in (("Flags", "flags"), ("Dropped messages", "drops")):
             if summary.get(key):
                 lines.append(f"{title}: {_commonest(summary[key])}.")
@@ -45,10 +49,11 @@ class RunOutcome:
             lines.append(
                 "ROWS ARE MISSING: the coordinator was away, or too slow, for longer than the backlog lasts."
             )
+        lines += refit_advice(summary)
         lines.append(
             f"{'Wrote' if self.complete else 'Stopped, with'} {wrote}. Report: {self.folder / REPORT}"
         )
-        return "\n".join(lines)
+        return "\n".join(lines).replace("\n\n\n", "\n\n")
 
     def check(self) -> None:
         """Raise if an estimate diverged."""
@@ -71,7 +76,20 @@ def describe_status(status: Mapping[str, Any]) -> str:
             rows.append([name, member["state"], member["pid"], *_step_times(member), *counts, drops])
     header = ["agent", "state", "pid", "p50 µs", "p99 µs", "max µs", "lag", "missed", "restarts", "drops"]
     written = f"; rows written: {status['samples']:,}" if "samples" in status else ""
-    return f"Run {status['run']}: {status['state']}{written}.\n\n{text_table(header, rows)}"
+    parts = [f"Run {status['run']}: {status['state']}{written}.", text_table(header, rows)]
+    if status.get("labs"):
+        parts.append(_lab_table(status["labs"]))
+    return "\n\n".join(filter(None, [*parts, "\n".join(refit_advice(status))]))
+
+
+def _lab_table(labs: Mapping[str, Mapping[str, float]]) -> str:
+    """Each result is set against the estimate that was made before it was known."""
+    rows = []
+    for state, facts in labs.items():
+        rmse = f"{facts['rmse_scaled']:.3g}" if "rmse_scaled" in facts else None
+        counts = f"{facts['results']:,}", f"{facts['set_aside']:,}"
+        rows.append([state, *counts, rmse, share_text(facts.get("coverage_95")), f"{facts['bias']:+.3g}"])
+    return text_table(["lab", "results", "set aside", "scaled RMSE", "in 95% band", "bias"], rows)
 
 
 def _agent_table(summary: Mapping[str, Any], plan: Sequence[Assignment]) -> str:

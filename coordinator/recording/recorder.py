@@ -15,6 +15,7 @@ from ...protocol.model.plan import Assignment
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.wire.messages import Offer, Result
 from ..rows.merger import Row
+from ..scores.labs import lab_results
 from ..scores.latency import Histogram
 from ..scores.traces import Traces
 from .numbers import csv_line, csv_rows, quoted
@@ -107,7 +108,7 @@ class Recorder:
             agent.update(tally.describe())
             if agent["state"] == "running" and tally.state == "degraded":
                 agent["state"] = "degraded"
-        return status | {"samples": self.rows, "period": self._offer.period}
+        return status | {"samples": self.rows, "period": self._offer.period, **self._traces.watched()}
 
     def conclude(self, complete: bool, facts: Mapping[str, Any]) -> RunOutcome:
         """Write the summary and the report. `facts` about the processes join the summary."""
@@ -121,6 +122,7 @@ class Recorder:
             "method": self._model.spec.estimator.method,
             "lockstep": self._offer.lockstep,
             **_finite(self._traces.scores()),
+            **self._traces.watched(),
             "flags": dict(self._flags),
             "notes": [*self.notes, *self._traces.notes()],
             "period": self._offer.period,
@@ -144,13 +146,13 @@ class Recorder:
             name: [list(t.steps.bins.items()), t.steps.longest_ns, t.counts]
             for name, t in self.tallies.items()
         }
-        return {"rows": self.rows, "flags": self._flags, "tallies": tallies, "sums": self._traces.sums()}
+        return {"rows": self.rows, "flags": self._flags, "tallies": tallies, **self._traces.snapshot()}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.rows, self._flags = snapshot["rows"], Counter(snapshot["flags"])
         for name, (bins, longest, counts) in snapshot["tallies"].items():
             self._tallies[name] = Tally(Histogram(Counter(dict(bins)), longest), Counter(counts))
-        self._traces.resume(snapshot["sums"])
+        self._traces.restore(snapshot)
         if self.rows:
             self.notes.append(f"The coordinator was restarted: the plots omit the first {self.rows:,} rows.")
 
@@ -159,6 +161,7 @@ class Recorder:
         if not self._block:
             return
         ticks, rows = zip(*self._block, strict=True)
+        labs = [result for row in self._block for result in lab_results(self._plan, row)]
         self._block.clear()
         parts, flags = [], [list[str]() for _ in ticks]
         agents = zip(self._tallies.items(), zip(*rows, strict=True), self._nothing, strict=True)
@@ -170,7 +173,8 @@ class Recorder:
         values, labels = np.hstack(parts)[:, self._order], [tick.label for tick in ticks]
         truth, online = np.array([tick.truth for tick in ticks]), np.array([tick.online for tick in ticks])
         estimates, std = np.hsplit(values, 2)
-        self._traces.add(labels, estimates, std, truth, online)
+        self._traces.add(labels, estimates, std, truth, online, np.array([t.number for t in ticks]), labs)
+        self._traces.health.add_flags(flags)
         self._lines += [
             f"{quoted(label)},{numbers},{self._flag_cell(of_row) if of_row else ''}\n"
             for label, numbers, of_row in zip(labels, csv_rows(values), flags, strict=True)

@@ -20,6 +20,7 @@ COLORS = {
     "sensor": "#e39a3b",
     "prediction": "#c2365e",
     "linear": "#3fa772",
+    "result": "#8a3fc2",
 }
 
 _LARGEST = 1e150
@@ -49,9 +50,11 @@ _STYLE: dict[Any, Any] = {
 class Series(NamedTuple):
     values: Floats
     color: str
-    style: Literal["line", "dashed", "dots", "bars"] = "line"
+    style: Literal["line", "dashed", "dots", "bars", "steps", "points", "crosses"] = "line"
     tail: float | None = 0.01
     """The share of its values at either end that may lie off the axis. None lets it run off altogether."""
+    x: Floats | None = None
+    """Where its values stand, if not at the chart's own places."""
 
 
 class Chart(NamedTuple):
@@ -95,7 +98,7 @@ class Painter:
             if (alone := _isolated(lower)).any():
                 axes.vlines(x[alone], lower[alone], upper[alone], linewidth=6, **shade)
         for one in series:
-            self._add(x, drawable(one.values), one)
+            self._add(x if one.x is None else one.x, drawable(one.values), one)
         margin = 0.5 if len(x) == 1 or series[0].style == "bars" else 0.01 * (x[-1] - x[0])
         axes.set_xticks(list(ticks), list(ticks.values()))
         axes.set(xlim=(x[0] - margin, x[-1] + margin), ylim=(low, high))
@@ -116,6 +119,12 @@ class Painter:
         elif series.style == "dots":
             many = np.count_nonzero(~np.isnan(values)) > 100
             axes.plot(x, values, "o", color=color, ms=1.7 if many else 3.5, mew=0, alpha=0.65, zorder=0.8)
+        elif series.style == "points":
+            axes.plot(x, values, "o", color=color, ms=2.5 if len(x) > 100 else 4.5, mec="white", mew=0.5)
+        elif series.style == "crosses":
+            axes.plot(x, values, "x", color=color, ms=5, mew=1.3)
+        elif series.style == "steps":
+            axes.plot(x, values, color=color, linewidth=1.3, drawstyle="steps-post")
         else:
             axes.plot(x, values, "--" if series.style == "dashed" else "-", color=color, linewidth=1.0)
             if (alone := _isolated(values)).any():

@@ -12,6 +12,7 @@ from ...protocol.errors import RunError
 from ...protocol.files import replace_file
 from ...protocol.model.plant_model import PlantModel
 from ..scores.assessment import error_text, findings, plant_size, share_text, worst
+from ..scores.health import refit_advice
 from ..scores.traces import Traces
 from ..text import counted
 from . import panels, topology
@@ -59,7 +60,8 @@ def _render(model: PlantModel, traces: Traces, summary: Mapping[str, Any], linea
     kept, scores = traces.kept(), summary.get("states", {})
     with painter() as brush:
         galleries = {
-            "estimates": panels.estimates(brush, model, kept, scores, linear),
+            "estimates": panels.estimates(brush, model, kept, traces.labs, scores, linear),
+            "biases": panels.biases(brush, kept, traces.labs),
             "signals": panels.signals(brush, model, kept),
             "errors": panels.errors(brush, model, kept, scores, linear),
             "predictions": panels.predictions(brush, model),
@@ -79,6 +81,8 @@ def _render(model: PlantModel, traces: Traces, summary: Mapping[str, Any], linea
         kept=kept,
         last_label=traces.last_label,
         scores=scores,
+        labs=summary.get("labs", {}),
+        advice=refit_advice(summary),
         linear=linear.scores() if linear else {},
         found=findings(model),
         ring=topology.ring(model.spec),

@@ -9,7 +9,9 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...protocol.model.plant_model import PlantModel
 from ..scores.assessment import error_text, share_text, worst
-from ..scores.traces import BAND_95, PlottedRows, Traces, hidden_states
+from ..scores.health import held_out
+from ..scores.labs import BAND_95, LabResult, LabScores
+from ..scores.traces import PlottedRows, Traces, hidden_states
 from ..text import counted
 from .charts import COLORS, Chart, Painter, Series
 
@@ -31,7 +33,12 @@ class Gallery(NamedTuple):
 
 
 def estimates(
-    painter: Painter, model: PlantModel, kept: PlottedRows, scores: Mapping[str, Any], linear: Traces | None
+    painter: Painter,
+    model: PlantModel,
+    kept: PlottedRows,
+    labs: LabScores,
+    scores: Mapping[str, Any],
+    linear: Traces | None,
 ) -> Gallery:
     spec = model.spec
     if not kept.labels:
@@ -39,7 +46,7 @@ def estimates(
     errors = _state_errors(model, scores)
     basis = "error in this run"
     if np.isnan(errors).all():
-        errors, basis = _held_out(model, "estimation"), "held-out error"
+        errors, basis = held_out(model, "estimation"), "held-out error"
     chosen, selection = _choose(errors, MOST_ESTIMATES, basis)
     column = {name: i for i, name in enumerate(spec.online)}
     owners = [part for part in spec.subsystems.values() for _ in part.states]
@@ -51,15 +58,20 @@ def estimates(
     for i in chosen:
         state, estimate = spec.states[i], kept.estimates[:, i]
         sensors = [sensor for sensor, read in owners[i].measures.items() if read == state]
-        series = [Series(kept.online[:, column[s]], COLORS["sensor"], "dots", tail=0.1) for s in sensors]
+        results = labs.plotted(state)
+        readings = [kept.online[:, column[sensor]] for sensor in sensors if not results]
+        series = [Series(values, COLORS["sensor"], "dots", tail=0.1) for values in readings]
         if linear_estimates is not None and hidden[i]:
             series.append(Series(linear_estimates[:, i], COLORS["linear"]))
         if state not in sensors:
             series.append(Series(kept.truth[:, i], COLORS["truth"]))
         series.append(Series(estimate, COLORS["estimate"]))
+        series += _result_marks(kept, results)
         with np.errstate(all="ignore"):
             band = (estimate - BAND_95 * kept.std[:, i], estimate + BAND_95 * kept.std[:, i])
         details = [owners[i].name, "hidden" if hidden[i] else f"read by {', '.join(sensors)}"]
+        if state in labs.states:
+            details[1] = "lab results"
         if score := scores.get(state):
             details.append(f"error {error_text(score.get('rmse_scaled'))}")
             if "coverage_95" in score:
@@ -72,12 +84,29 @@ def estimates(
     return Gallery(panels, selection)
 
 
+def biases(painter: Painter, kept: PlottedRows, labs: LabScores) -> Gallery:
+    """The correction that each result left behind, from the sample at which it became known."""
+    states = [state for state in labs.states if kept.labels and labs.plotted(state)]
+    panels = []
+    for state in (states[k] for k in _spread(len(states), MOST_ESTIMATES)):
+        x, ticks = _time_axis(kept.labels)
+        results = labs.plotted(state)
+        places = np.append(np.interp([result.known for result in results], kept.numbers, x), x[-1])
+        bias = np.array([result.report.bias for result in (*results, results[-1])])
+        series = [Series(0 * x, COLORS["truth"], "dashed"), Series(bias, COLORS["result"], "steps", x=places)]
+        panels.append(Panel(f"Bias of {state}", "in the state's units", painter.draw(x, series, ticks=ticks)))
+    return Gallery(
+        panels, f"Shown are {len(panels)} of {len(states):,}." if len(panels) < len(states) else ""
+    )
+
+
 def signals(painter: Painter, model: PlantModel, kept: PlottedRows) -> Gallery:
     """The inputs, and the sensors that read no one state."""
     spec = model.spec
     sensors = {s: s in part.measures for part in spec.subsystems.values() for s in part.sensors}
     recorded = [not np.isnan(column).all() for column in kept.online.T]
-    others = [i for i, name in enumerate(spec.online) if recorded[i] and not sensors.get(name)]
+    unplotted = {name for name in spec.readings if not sensors.get(name)}
+    others = [i for i, name in enumerate(spec.online) if recorded[i] and name in unplotted]
     if not others:
         return Gallery([])
     x, ticks = _time_axis(kept.labels)
@@ -110,52 +139,49 @@ def errors(
     profile = painter.draw(numbers, bars, ticks=_number_ticks(numbers, 8), from_zero=True)
     largest = model.spec.states[int(np.argmax(np.nan_to_num(each, nan=-1)))]
     order = f"in the spec's order, hidden in blue · largest: {largest}"
-    return Gallery(
-        [
-            Panel(
-                "Error norm",
-                f"RMS over the states{peak}{' · the linear model in green' if linear else ''}",
-                norm,
-            ),
-            Panel("Error of each state", order, profile),
-        ]
-    )
+    over = f"RMS over the states{peak}{' · the linear model in green' if linear else ''}"
+    by_row = [] if np.isnan(kept.error_norm).all() else [Panel("Error norm", over, norm)]
+    return Gallery([*by_row, Panel("Error of each state", order, profile)])
 
 
 def predictions(painter: Painter, model: PlantModel) -> Gallery:
     """Open-loop validation, for the subsystems that have a held-out trace."""
     traced = [
-        (state, name, held_out, k)
+        (state, name, assessed, k)
         for name, part in model.spec.subsystems.items()
-        if (held_out := model.subsystems[name].assessment) is not None and len(held_out.trace_rows)
+        if (assessed := model.subsystems[name].assessment) is not None and len(assessed.trace_rows)
         for k, state in enumerate(part.states)
     ]
-    open_loop = np.array([held_out.open_loop[k] for _, _, held_out, k in traced])
+    open_loop = np.array([assessed.open_loop[k] for _, _, assessed, k in traced])
     chosen, selection = _choose(open_loop, MOST_PREDICTIONS, "open-loop error")
     panels = []
     for i in chosen:
-        state, name, held_out, k = traced[i]
-        x = held_out.trace_rows.astype(np.float64)
+        state, name, assessed, k = traced[i]
+        x = assessed.trace_rows.astype(np.float64)
         series = [
-            Series(held_out.trace_truth[:, k], COLORS["truth"]),
-            Series(held_out.trace_open_loop[:, k], COLORS["prediction"], "dashed", tail=None),
+            Series(assessed.trace_truth[:, k], COLORS["truth"]),
+            Series(assessed.trace_open_loop[:, k], COLORS["prediction"], "dashed", tail=None),
         ]
         detail = "diverged" if np.isinf(open_loop[i]) else f"error {error_text(open_loop[i])}"
         panels.append(Panel(state, f"{name} · {detail}", painter.draw(x, series, ticks=_number_ticks(x, 5))))
     return Gallery(panels, selection)
 
 
+def _result_marks(kept: PlottedRows, results: Sequence[LabResult]) -> list[Series]:
+    """At the time of the draw: a point for a result that was used, and a cross for one that was set aside."""
+    shown = [result for result in results if result.drawn >= kept.numbers[0]]
+    if not shown:
+        return []
+    x = np.interp([result.drawn for result in shown], kept.numbers, np.arange(len(kept.numbers)))
+    values, used = np.array([(result.report.value, result.report.used) for result in shown]).T
+    return [
+        Series(values[used != 0], COLORS["result"], "points", x=x[used != 0]),
+        Series(values[used == 0], COLORS["prediction"], "crosses", tail=None, x=x[used == 0]),
+    ]
+
+
 def _state_errors(model: PlantModel, scores: Mapping[str, Any]) -> Floats:
     return np.array([scores.get(state, {}).get("rmse_scaled") for state in model.spec.states], np.float64)
-
-
-def _held_out(model: PlantModel, field: str) -> Floats:
-    return np.concatenate(
-        [
-            getattr(model.subsystems[name].assessment, field, np.full(len(part.states), np.nan))
-            for name, part in model.spec.subsystems.items()
-        ]
-    )
 
 
 def _choose(errors: Floats, limit: int, basis: str) -> tuple[list[int], str]:

@@ -13,6 +13,8 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ...protocol.arrays import Floats
+from ...protocol.lab_results import LabReport, lab_reports
 from ...protocol.model.plan import Assignment
 from ...protocol.wire.messages import NONE, PLANT, Heartbeat, Orders, Result, Tick, agent_role
 
@@ -90,7 +92,9 @@ class Merger:
 
     def take_result(self, role: str, result: Result, now: float) -> None:
         inbox = self._agents[role]
-        if len(result.values) != inbox.size:
+        if len(result.values) != inbox.size or (
+            len(result.labs) and not _sound(result.labs, inbox.size // 2)
+        ):
             self._drops["malformed"] += 1
         elif self._in_order(inbox, result, now):
             inbox.queue.append(result)
@@ -167,3 +171,10 @@ class Merger:
                 return result
             self._drops["stale"] += 1
         return None
+
+
+def _sound(labs: Floats, states: int) -> bool:
+    """Whether these are whole reports, each on one of an agent's states and from a time in the past."""
+    return len(labs) % len(LabReport._fields) == 0 and all(
+        0 <= report.state < states and 0 <= report.age < 2**53 for report in lab_reports(labs)
+    )

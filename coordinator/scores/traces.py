@@ -1,25 +1,22 @@
 """A run's scores, over every row, and a thinned copy of its rows to plot, in bounded memory."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...protocol.arrays import Floats, Mask
+from ...protocol.arrays import Floats, Ints, Mask
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.spec.plant_spec import PlantSpec
 from ..text import first_few
-
-BAND_95 = 1.959964
-"""Half the width of the 95% band, in standard deviations."""
+from .health import ModelHealth
+from .labs import BAND_95, WORST_ERROR, LabResult, LabScores, TruthCheck
 
 TRUTH_NOTE = "True values of"
 """How each of `Traces.notes` begins."""
 
 _KEPT_CELLS = 2**22
 _KEPT_ROWS = 1000
-# An infinite estimate must spoil its score, yet JSON holds only finite numbers.
-_WORST_ERROR = 1e100
 # How many training ranges a true value may lie from both the training data and the estimate.
 _DOUBTFUL, _ABSURD = 3.0, 100.0
 
@@ -41,6 +38,8 @@ class PlottedRows(NamedTuple):
     online: Floats
     error_norm: Floats
     """The root mean square of the scaled errors: its largest value from this row up to the next kept."""
+    numbers: Floats
+    """Of their samples."""
 
 
 class Traces:
@@ -48,7 +47,7 @@ class Traces:
 
     def __init__(self, model: PlantModel, truth_columns: Sequence[str]) -> None:
         spec = model.spec
-        position = {state: i for i, state in enumerate(spec.states)}
+        position = self._position = {state: i for i, state in enumerate(spec.states)}
         online = set(spec.online)
         self._states = spec.states
         self._span = model.state_span
@@ -59,7 +58,8 @@ class Traces:
         self._truth_positions = np.array([position[name] for name in truth_columns], dtype=np.int64)
 
         size = len(spec.states)
-        width = 3 * size + len(spec.online)
+        width = 3 * size + len(spec.online) + 1
+        self.labs, self.health, self._check = LabScores(model), ModelHealth(model), TruthCheck(spec)
         self.rows = 0
         self._squares, self._scored, self._banded, self._covered = np.zeros((4, size))
         self._doubtful, self._absurd = np.zeros((2, size), dtype=np.int64)
@@ -72,22 +72,37 @@ class Traces:
         self.last_label: str | None = None
 
     def add(
-        self, labels: Sequence[str], estimates: Floats, std: Floats, known: Floats, online: Floats
+        self,
+        labels: Sequence[str],
+        estimates: Floats,
+        std: Floats,
+        known: Floats,
+        online: Floats,
+        numbers: Ints | None = None,
+        results: Sequence[LabResult] = (),
     ) -> None:
-        """The arrays have a row a label. `known` follows the truth columns, and `online` `spec.online`."""
+        """The arrays have a row a label. `known` follows the truth columns, and `online` `spec.online`.
+
+        `results` came with these rows, and `numbers` are the rows' samples, by which results are placed.
+        """
         if not (count := len(labels)):
             return
         truth = np.full((count, len(self._states)), np.nan)
         truth[:, self._truth_positions] = known
         truth[np.isinf(truth)] = np.nan
         self._screen(truth, estimates)
+        self._check.add(truth, online)
+        new = [result for result in results if self.labs.add(result)]
         norm = self._score(estimates, std, truth)
+        for result in new:
+            self.health.add_result(result)
 
         while (self.rows + count - 1) // self._stride >= len(self._kept):
             self._thin()
         np.fmax.at(self._peaks, np.arange(self.rows, self.rows + count) // self._stride, norm)
         picked = slice(-self.rows % self._stride, count, self._stride)
-        rows = np.hstack([part[picked] for part in (estimates, std, truth, online)])
+        numbers = self.rows + np.arange(count) if numbers is None else numbers
+        rows = np.hstack([part[picked] for part in (estimates, std, truth, online, numbers[:, None])])
         self._kept[len(self._kept_labels) :][: len(rows)] = rows
         self._kept_labels += labels[picked]
         self.rows, self.last_label = self.rows + count, labels[-1]
@@ -97,16 +112,23 @@ class Traces:
 
         Each state weighs the same, however seldom its truth is known. A state whose column is itself a
         sensor has a "truth" in every file, so where only such states of a plant have one there are no scores.
+        A state whose column holds only lab results is scored by the estimates made before they were known.
         """
-        scored = self._scored > 0
-        independent = scored if self._own_sensor.all() else scored & ~self._own_sensor
+        by_results = self._check.only_results(self._is_lab())
+        sums = np.where(by_results, 0, [self._squares, self._scored, self._banded, self._covered])
+        for state in self.labs.states:
+            if by_results[i := self._position[state]]:
+                sums[:, i] = self.labs.totals(state)[:4]
+        squares, counts, with_band, covered = sums
+        scored = counts > 0
+        independent = scored if self._own_sensor.all() else scored & (~self._own_sensor | by_results)
         if not independent.any():
             return {}
-        mean_square = self._squares / np.maximum(self._scored, 1)
-        coverage = self._covered / np.maximum(self._banded, 1)
-        banded = self._banded > 0
+        mean_square = squares / np.maximum(counts, 1)
+        coverage = covered / np.maximum(with_band, 1)
+        banded = with_band > 0
         scores: dict[str, Any] = {"rmse_scaled": float(np.sqrt(mean_square[scored].mean()))}
-        if (hidden := scored & self._hidden).any():
+        if (hidden := scored & (self._hidden | self._is_lab())).any():
             scores["rmse_scaled_hidden"] = float(np.sqrt(mean_square[hidden].mean()))
         if (independent & banded).any():
             scores["coverage_95"] = float(coverage[independent & banded].mean())
@@ -119,13 +141,28 @@ class Traces:
         }
         return scores
 
-    def sums(self) -> list[list[float]]:
+    def watched(self) -> dict[str, Any]:
+        """The lab results and the model's health, as a status and a summary hold them."""
+        labs = self.labs.describe()
+        return {**({"labs": labs} if labs else {}), "model_health": self.health.describe()}
+
+    def snapshot(self) -> dict[str, Any]:
         """All that the scores and the notes are made from."""
         parts = (self._squares, self._scored, self._banded, self._covered, self._doubtful, self._absurd)
-        return [part.tolist() for part in parts]
+        return {
+            "sums": [part.tolist() for part in parts],
+            "truth": self._check.counts.tolist(),
+            "labs": self.labs.snapshot(),
+            "health": self.health.snapshot(),
+        }
 
-    def resume(self, sums: Sequence[Sequence[float]]) -> None:
-        """Go on scoring from earlier `sums`."""
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Go on scoring. A checkpoint of format 1 holds only the sums."""
+        sums = snapshot["sums"]
+        if "labs" in snapshot:
+            self._check.counts = np.array(snapshot["truth"])
+            self.labs.restore(snapshot["labs"])
+            self.health.restore(snapshot["health"])
         self._squares, self._scored, self._banded, self._covered = np.array(sums[:4], dtype=np.float64)
         self._doubtful, self._absurd = np.array(sums[4:], dtype=np.int64)
 
@@ -146,11 +183,17 @@ class Traces:
 
     def kept(self) -> PlottedRows:
         count, size = len(self._kept_labels), len(self._states)
-        estimates, std, truth, online = np.split(
-            self._kept[:count].copy(), [size, 2 * size, 3 * size], axis=1
+        estimates, std, truth, online, numbers = np.split(
+            self._kept[:count].copy(), [size, 2 * size, 3 * size, -1], axis=1
         )
-        peaks = self._peaks[:count].copy()
-        return PlottedRows(self._stride, list(self._kept_labels), estimates, std, truth, online, peaks)
+        truth[:, self._check.only_results(self._is_lab())] = np.nan
+        labels, peaks = list(self._kept_labels), self._peaks[:count].copy()
+        return PlottedRows(self._stride, labels, estimates, std, truth, online, peaks, numbers[:, 0])
+
+    def _is_lab(self) -> Mask:
+        is_lab = np.zeros(len(self._states), dtype=np.bool_)
+        is_lab[[self._position[state] for state in self.labs.states]] = True
+        return is_lab
 
     def _screen(self, truth: Floats, estimates: Floats) -> None:
         """Blank the true values that can only be spikes or sentinels, and count those that may be."""
@@ -167,12 +210,14 @@ class Traces:
         with np.errstate(over="ignore", invalid="ignore"):
             error = np.abs(estimates - truth)
             scored = ~np.isnan(error)
-            squares = np.where(scored, np.minimum(error / self._span, _WORST_ERROR) ** 2, 0.0)
+            squares = np.where(scored, np.minimum(error / self._span, WORST_ERROR) ** 2, 0.0)
             self._squares += squares.sum(axis=0)
             self._scored += scored.sum(axis=0)
             self._banded += (scored & ~np.isnan(std)).sum(axis=0)
             self._covered += (np.isfinite(error) & (error <= BAND_95 * std)).sum(axis=0)
-            norm: Floats = np.sqrt(squares.sum(axis=1) / scored.sum(axis=1))
+            true = ~self._check.only_results(is_lab := self._is_lab())
+            self.health.add_errors(np.where(true & (self._hidden | is_lab), error, np.nan), std, is_lab)
+            norm: Floats = np.sqrt(squares.sum(axis=1, where=true) / scored.sum(axis=1, where=true))
         return norm
 
     def _thin(self) -> None:

@@ -19,6 +19,7 @@ from koopmesh.coordinator.dashboard.metrics import Metrics
 from koopmesh.coordinator.dashboard.server import WebServer, access_token
 from koopmesh.coordinator.rows.merger import Row
 from koopmesh.protocol.errors import InputError
+from koopmesh.protocol.lab_results import LabReport
 from koopmesh.protocol.model.plan import plan_agents
 from koopmesh.protocol.net.address import ANY_LOCAL_PORT, Address
 from koopmesh.protocol.wire.messages import NONE, Offer, Result, Tick
@@ -40,7 +41,7 @@ class Show:
         self.server = WebServer(ANY_LOCAL_PORT, *self.observers)
         self.url, self.close = self.server.url, self.server.close
 
-    def advance(self, rows=1, absent=(), flags=()):
+    def advance(self, rows=1, absent=(), flags=(), labs=(), **status):
         if not self.rows:
             self.board.begin(Offer((), False, NONE, 60.0, 5.0, ()), 0)
         for k in range(self.rows, self.rows + rows):
@@ -48,7 +49,7 @@ class Show:
             for i, agent in enumerate(self.plan):
                 size = len(agent.states)
                 values = np.r_[100 * i + np.arange(size) + k / 1000, np.full(size, 0.5)]
-                result = Result(k, k - 1, values, flags if i == 0 else (), False, 70_000)
+                result = Result(k, k - 1, values, flags if i == 0 else (), False, 70_000, labs=np.ravel(labs))
                 results.append(None if agent.name in absent else result)
             tick = Tick(k, k - 1, str(k), np.full(len(self.model.spec.online), 0.25), np.zeros(0))
             for observer in self.observers:
@@ -56,7 +57,7 @@ class Show:
         self.rows += rows
         facts = {"step_us": {"p50": 70, "p99": 90}, "lag": 0, "missed_deadlines": 3, "drops": {"stale": 2}}
         agents = {a.name: {"state": "absent" if a.name in absent else "running", **facts} for a in self.plan}
-        self.board.status({"state": "running", "plant": {"state": "running"}, "agents": agents})
+        self.board.status({"state": "running", "plant": {"state": "running"}, "agents": agents, **status})
 
     def get(self, path, method="GET", **headers):
         try:
@@ -180,6 +181,30 @@ def test_the_page_leads_to_the_trouble_among_128_agents(browser):
             assert page.evaluate("document.documentElement.scrollHeight <= innerHeight")
             show.close()
             expect(page.locator("#banner")).to_contain_text("These values are old")
+
+
+def test_lab_results_stand_at_their_draws_and_a_due_refit_is_shown(browser):
+    with closing(Show({"subsystems": {"tank": {"states": ["C"], "inputs": ["Q"], "labs": ["C"]}}})) as show:
+        show.advance(3)
+        show.advance(labs=[LabReport(0, 2, 0.7, 0.0, 0.5, 0.2, 1)])
+        show.advance(
+            labs=[LabReport(0, 1, 9.0, 0.0, 0.5, 0.2, 0)],
+            model_health={"refit": True, "errors": {"C": 0.5}, "errors_share": 0.5, "flags": {}},
+        )
+        show.board.status(
+            {**show.board.last_status, "labs": {"C": {"results": 2, "set_aside": 1, "bias": 0.2}}}
+        )
+        assert list(show.json("api/estimates")["readings"]) == ["Q"]
+        for line in ("refit_due 1.0", 'lab_results_total{state="C"} 2.0', 'lab_bias{state="C"} 0.2'):
+            assert f"koopmesh_{line}" in show.get("metrics")[1]
+        with visiting(browser, show) as page:
+            expect(page.locator("#advice")).to_contain_text("koopmesh refit")
+            expect(page.locator("#lab-key")).to_be_visible()
+            expect(page.locator("#tiles")).to_contain_text("Readings1 / 1")
+            drawn = dict(page.evaluate("document.querySelector('.plot').data.map((t) => [t.name, t.y])"))
+        assert drawn["lab result"] == [None, 0.7, None, None, None]
+        assert drawn["set aside"] == [None, None, None, 9, None]
+        assert drawn["bias"] == [None, None, None, 0.2, 0.2]
 
 
 def test_the_page_asks_for_its_token_and_keeps_names_as_text(browser, monkeypatch):

@@ -8,8 +8,10 @@ import pytest
 
 from koopmesh.coordinator.report import write_report
 from koopmesh.coordinator.report.charts import COLORS, Series, painter
+from koopmesh.coordinator.scores.labs import LabResult
 from koopmesh.coordinator.scores.traces import Traces
 from koopmesh.protocol.errors import RunError
+from koopmesh.protocol.lab_results import LabReport
 from support.assessed import assessed_model, assessment, chain_document
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -81,6 +83,21 @@ def test_a_linear_model_is_drawn_and_scored_beside_the_hidden_states(tmp_path):
     assert "This run Linear model" in page.text and "0.10000 0.40000" in page.text
     drawn = [COLORS["linear"].encode() in b64decode(link.partition(",")[2]) for link in page.links]
     assert [plot for plot, shown in zip(page.plots, drawn, strict=True) if shown] == ["C0", "Error norm"]
+
+
+def test_lab_results_get_points_a_table_and_a_plot_of_the_bias_and_their_columns_are_no_inputs(tmp_path):
+    document = {"subsystems": {"tank": {"states": ["C"], "inputs": ["Q"], "labs": ["C"]}}}
+    model = assessed_model(document, {"tank": assessment(1)})
+    traces, ones = Traces(model, ()), np.ones((500, 3))
+    results = [
+        LabResult("C", k, k + 5, LabReport(0, 5, 1.5, 1, 0.01, 0.25, k != 40)) for k in range(0, 480, 40)
+    ]
+    traces.add(list(map(str, range(500))), ones[:, :1], ones[:, :1] / 100, ones[:, :0], ones, results=results)
+    write_report(tmp_path, model, traces, traces.scores() | traces.watched())
+    page = Page(tmp_path / "report.html")
+    assert page.plots == ["C", "Bias of C", "Error of each state", "Q", "C"]
+    assert COLORS["result"].encode() in b64decode(page.links[0].partition(",")[2])
+    assert "C 12 1 0.50000 0.0% +0.25" in page.text and "time for koopmesh refit" in page.text
 
 
 def test_a_stopped_run_and_absent_agents_are_pointed_out(tmp_path):

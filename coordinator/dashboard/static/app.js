@@ -56,6 +56,7 @@ async function update() {
   const overdue = now.health === "stalled" || (now.period > 0 && now.age > 2 * now.period + now.deadline + 5);
   const cause = now.plant === "absent" ? " The source's process is absent." : "";
   warn(overdue ? `No new sample for ${duration(Math.round(now.age))}.${cause} These values are old.` : "");
+  Object.assign(byId("advice"), { textContent: now.advice, hidden: !now.advice });
   const conditions = conditionsOf(now);
   showHeader(plant, now, conditions);
   showFlags(now.flags);

@@ -11,6 +11,7 @@ const MEANINGS = new Map([
   ["missing", "has no reading"],
   ["held", "has no reading, and is held"],
   ["spike", "has spiked"],
+  ["late", "had a result too old to use"],
   ["frozen", "is frozen"],
   ["bias", "disagrees with the model"],
   ["outside", "is outside the training range"],

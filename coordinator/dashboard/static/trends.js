@@ -54,9 +54,10 @@ function columnsFor(charts, width) {
   return Math.max(Math.min(best, Math.floor(width / 290)), 1);
 }
 
-function draw(plot, signal, x, { value, band, sensor, truth }) {
+function draw(plot, signal, x, { value, band, sensor, truth, result, aside, bias }) {
   const line = (name, y, style) => ({ name, x, y, mode: "lines", line: style });
   const dots = (y) => ({ name: "sensor", x, y, mode: "markers", marker: { color: color("sensor"), size: 3.5 } });
+  const marks = (name, y, marker) => ({ name, x, y, mode: "markers", marker: { size: 7, ...marker } });
   const traces = [
     band && { ...outline(x, value, band), mode: "none", fill: "toself", fillcolor: color("band"), hoverinfo: "skip" },
     sensor && dots(sensor),
@@ -64,9 +65,12 @@ function draw(plot, signal, x, { value, band, sensor, truth }) {
     signal.kind === "input" && line("input", value, { color: color("muted"), width: 1.5, shape: "hv" }),
     signal.kind === "state" && line("estimate", value, { color: color("estimate"), width: 1.8 }),
     truth && line("true", truth, { color: color("truth"), width: 1, dash: "dot" }),
+    result && marks("lab result", result, { color: color("result") }),
+    aside && marks("set aside", aside, { color: color("alarm"), symbol: "x" }),
+    bias && { ...line("bias", bias, { color: color("result"), width: 1.5, shape: "hv" }), yaxis: "y2" },
   ];
   const axis = { gridcolor: color("grid"), zeroline: false, fixedrange: true, nticks: 5 };
-  const range = band && extent(value, band, [sensor, truth].filter(Boolean));
+  const range = band && extent(value, band, [sensor, truth, result].filter(Boolean));
   const layout = {
     width: plot.clientWidth,
     height: plot.clientHeight,
@@ -79,6 +83,11 @@ function draw(plot, signal, x, { value, band, sensor, truth }) {
     xaxis: { ...axis, ...timeAxis(x), tickangle: 0, range: x.length > 1 ? [x[0], x.at(-1)] : undefined },
     yaxis: { ...axis, range, exponentformat: "e", minexponent: 6, hoverformat: ".6~g", automargin: true, ticklabelstandoff: 5 },
   };
+  if (bias) {
+    layout.yaxis2 = { ...layout.yaxis, domain: [0, 0.2], range: undefined, rangemode: "tozero", nticks: 3, zeroline: true };
+    layout.yaxis.domain = [0.27, 1];
+    layout.xaxis.anchor = "y2";
+  }
   Plotly.react(plot, traces.filter(Boolean), layout, { displayModeBar: false });
 }
 
@@ -146,6 +155,7 @@ export class Trends {
     this.drawn = drawing;
     const times = now.labels.map((label) => (Number.isNaN(Number(label)) ? localTime(label) : Number(label)));
     byId("truth-key").hidden = !Object.values(now.series).some(({ truth }) => truth);
+    byId("lab-key").hidden = !Object.values(now.series).some(({ result }) => result);
     for (const { signal, reading, figure } of this.charts) {
       const { value, band } = now.series[signal.index];
       const [last, doubt] = [value.at(-1), band?.at(-1)];

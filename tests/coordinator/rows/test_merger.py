@@ -82,6 +82,16 @@ def test_strays_are_counted():
     assert drops == {"duplicate": 1, "reordered": 2, "stale": 1, "malformed": 1}
 
 
+@pytest.mark.parametrize(
+    ("start", "sound"),
+    [([0, 12], True), ([0], False), ([1, 12], False), ([0, -1], False), ([0, np.nan], False)],
+)
+def test_lab_reports_must_be_whole_and_name_a_state_and_a_past_time(start, sound):
+    merger = Merger(PLAN, (0, 0), 0, drops := Counter())
+    merger.take_result("agent a", result(0)._replace(labs=np.r_[start, np.ones(5)]), 0.0)
+    assert drops == ({} if sound else {"malformed": 1})
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_no_row_is_lost_or_repeated_over_breaking_links_and_coordinator_restarts(seed):
     rng, total = random.Random(seed), 3000

@@ -48,10 +48,10 @@ def test_a_sensors_own_column_is_not_enough_for_a_score(columns):
 
 
 def test_a_seldom_sampled_state_weighs_as_much_as_a_sensor():
-    truth = np.column_stack([np.zeros(100), np.full(100, np.nan)])
+    truth = np.column_stack([np.linspace(0, 1, 100), np.full(100, np.nan)])
     truth[7, 1] = 1.0
     model = assessed_model(OWN_SENSOR)
-    scores = traced(model, ["T", "C"], np.zeros((100, 2)), np.full((100, 2), 0.1), truth).scores()
+    scores = traced(model, ["T", "C"], truth[:, [0, 0]] * [1, 0], np.full((100, 2), 0.1), truth).scores()
     assert scores["rmse_scaled"] == pytest.approx(0.5**0.5)
     assert scores["coverage_95"] == 0
 
