@@ -26,6 +26,7 @@ PARTS = (
     "reactors",
     "soil",
     "separator",
+    "labs",
     "release",
     "latency",
     "relay",

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 @click.command()
-@click.argument("plant", metavar="cstr|soil|chain|separator")
+@click.argument("plant", metavar="cstr|soil|chain|separator|catalyst")
 @click.option(
     "--out", type=PATH, metavar="DIR", help="The folder for it all.  [default: koopmesh-demo-PLANT]"
 )

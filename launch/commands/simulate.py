@@ -6,7 +6,7 @@ import click
 
 
 @click.command()
-@click.argument("plant", metavar="cstr|soil|chain|separator")
+@click.argument("plant", metavar="cstr|soil|chain|separator|catalyst")
 @click.option("--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Folder to write.")
 @click.option("--seed", default=0, show_default=True, metavar="N", help="Seeds the inputs and the noise.")
 @click.option("--units", type=int, metavar="N", help="chain: the number of reactors.  [default: 8]")
@@ -18,8 +18,8 @@ def simulate(
     """Write a simulated plant's spec and history.
 
     DIR gets plant.toml, train.csv, validate.csv and test.csv. The plants are four reactors with recycles
-    (cstr), an irrigated soil column (soil), reactors in series (chain), and two reactors with a flash drum,
-    driven far from linearity (separator).
+    (cstr), an irrigated soil column (soil), reactors in series (chain), two reactors with a flash drum,
+    driven far from linearity (separator), and two reactors that drift and have late lab results (catalyst).
     """
     from ...plant.simulators import make_simulator, write_datasets
 

@@ -1,4 +1,4 @@
-"""Simulated plants: the paper's four reactors and soil column, a chain of any length, and a separator."""
+"""Simulated plants: the paper's reactors and soil column, a chain, a separator and a decaying catalyst."""
 
 from .catalog import SIMULATORS, make_simulator
 from .export import write_datasets

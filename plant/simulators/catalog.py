@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...protocol.errors import InputError, suggest
-from . import chain, reactors, separator, soil
+from . import catalyst, chain, reactors, separator, soil
 from .network import NOISES
 from .simulator import Process, Simulator
 
@@ -13,6 +13,7 @@ _CATALOG: dict[str, tuple[Callable[..., Process], tuple[str, ...]]] = {
     "soil": (soil.process, ("irrigation",)),
     "chain": (chain.process, ("units", "noise")),
     "separator": (separator.process, ()),
+    "catalyst": (catalyst.process, ()),
 }
 SIMULATORS = tuple(_CATALOG)
 

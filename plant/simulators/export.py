@@ -53,6 +53,6 @@ def _refuse_foreign_files(folder: Path) -> None:
 
 def _csv(table: Table) -> Iterator[str]:
     yield ",".join(("time", *table.columns)) + "\n"
-    line = "%s" + ",%.15g" * len(table.columns) + "\n"
+    cells = ",%.15g" * len(table.columns) + "\n"
     for time, row in zip(table.times or (), table.values, strict=True):
-        yield line % (time, *row.tolist())
+        yield time + (cells % tuple(row.tolist())).replace("nan", "")
