@@ -41,8 +41,8 @@ def lab_results(plan: Sequence[Assignment], row: Row) -> Iterator[LabResult]:
                 yield LabResult(agent.states[int(report.state)], drawn, row.tick.number, report)
 
 
-class _Terms(NamedTuple):
-    """What one draw adds to its state's sums."""
+class _Sums(NamedTuple):
+    """Over one draw, or over all of a state's."""
 
     square: float
     scored: float
@@ -54,9 +54,9 @@ class _Terms(NamedTuple):
 
 @dataclass
 class _Record:
-    sums: Floats = field(default_factory=lambda: np.zeros(len(_Terms._fields)))
+    sums: Floats = field(default_factory=lambda: np.zeros(len(_Sums._fields)))
     bias: float = 0.0
-    latest: dict[int, tuple[float, _Terms]] = field(default_factory=dict)
+    latest: dict[int, tuple[float, _Sums]] = field(default_factory=dict)
     """By draw: the value, and its terms."""
     plotted: dict[int, LabResult] = field(default_factory=dict)
     stride: int = 1
@@ -81,7 +81,7 @@ class LabScores:
         if earlier and earlier[0] == report.value and not earlier[1].set_aside:
             return False
         if result.drawn in record.plotted or (
-            not earlier and _Terms(*record.sums).results % record.stride == 0
+            not earlier and _Sums(*record.sums).results % record.stride == 0
         ):
             record.plotted[result.drawn] = result
         if len(record.plotted) > _PLOTTED:
@@ -93,9 +93,9 @@ class LabScores:
             record.sums[0] += record.latest.pop(next(iter(record.latest)))[1].square
         return not earlier
 
-    def totals(self, state: str) -> _Terms:
+    def totals(self, state: str) -> _Sums:
         record = self._records[state]
-        sums = _Terms(*record.sums.tolist())
+        sums = _Sums(*record.sums.tolist())
         return sums._replace(square=sums.square + sum(terms.square for _, terms in record.latest.values()))
 
     def describe(self) -> dict[str, dict[str, float]]:
@@ -121,17 +121,17 @@ class LabScores:
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         for state, (sums, bias, latest) in snapshot.items():
-            draws = {drawn: (value, _Terms(*terms)) for drawn, (value, terms) in latest}
+            draws = {drawn: (value, _Sums(*terms)) for drawn, (value, terms) in latest}
             self._records[state] = _Record(np.array(sums), bias, draws)
 
-    def _terms(self, result: LabResult) -> _Terms:
+    def _terms(self, result: LabResult) -> _Sums:
         report = result.report
         error = abs(report.estimate - report.value)
         if not report.used or math.isnan(error):
-            return _Terms(0.0, 0, 0, 0, 1, not report.used)
+            return _Sums(0.0, 0, 0, 0, 1, not report.used)
         square = min(error / self._span[result.state], WORST_ERROR) ** 2
         covered = math.isfinite(error) and bool(error <= BAND_95 * report.std)
-        return _Terms(square, 1, not math.isnan(report.std), covered, 1, 0)
+        return _Sums(square, 1, not math.isnan(report.std), covered, 1, 0)
 
 
 class TruthCheck:

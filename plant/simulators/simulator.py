@@ -130,7 +130,8 @@ class Simulator:
         if laboratory is None or number % laboratory.interval:
             return np.full(len(self._labs), np.nan)
         noise = np.random.default_rng([self._seed, 3, number]).standard_normal(len(self._labs))
-        return row.take(self._labs) + laboratory.std * noise.clip(-NOISE_BOUND, NOISE_BOUND)
+        results: Floats = row[self._labs] + laboratory.std * noise.clip(-NOISE_BOUND, NOISE_BOUND)
+        return results
 
     def _with_results(self, rows: Iterator[Floats]) -> Iterator[Floats]:
         seconds = [delay for part in self.spec.subsystems.values() for delay in part.lab_delay.values()]

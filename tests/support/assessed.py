@@ -50,6 +50,7 @@ def assessed_model(document, assessments=None, span=1.0):
                 low=np.zeros(len(part.states)), span=np.broadcast_to(span, len(part.states))
             ),
             assessment=(assessments or {}).get(name),
+            labs=None,
         )
         for name, part in spec.subsystems.items()
     }
