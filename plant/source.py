@@ -1,11 +1,18 @@
 """Where the plant process gets its samples."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..protocol.lab_results import ResultQueue, in_samples
 from ..protocol.spec.plant_spec import PlantSpec
 from ..protocol.table import Sample, Table
 from ..protocol.wire.messages import NONE, Offer
+
+DRAW_EVERY = 50
+"""Samples from one draw to the next, where a simulator's true states stand in for a laboratory."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,21 @@ def table_source(spec: PlantSpec, table: Table, rows: int | None = None) -> Sour
         rows=rows,
         notes=table.notes,
     )
+
+
+def with_simulated_results(spec: PlantSpec, samples: Iterator[Sample], period: float) -> Iterator[Sample]:
+    """Samples that begin with `spec.readings` and the true `spec.labs`, with `spec.online` in their place."""
+    queue, edges = ResultQueue(spec), np.cumsum([len(spec.readings), len(spec.labs)])
+    delays = [in_samples(spec, delay, period, "lab_delay") for delay in spec.lab_delay.values()]
+    in_the_lab: list[deque[tuple[int, float]]] = [deque() for _ in delays]
+    for sample in samples:
+        readings, states, rest = np.split(sample.values, edges)
+        for state, value, delay, drawn in zip(spec.labs, states.tolist(), delays, in_the_lab, strict=True):
+            if sample.number % DRAW_EVERY == DRAW_EVERY - 1:
+                drawn.append((sample.number, value))
+            if drawn and drawn[0][0] + delay <= sample.number:
+                queue.add(state, *drawn.popleft())
+        yield sample._replace(values=np.concatenate([queue.online(sample.number, readings), rest]))
 
 
 def first_rows(samples: Iterator[Sample], rows: int | None) -> Iterator[Sample]:

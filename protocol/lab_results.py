@@ -11,6 +11,7 @@ from .errors import DataError, SpecError
 from .spec.plant_spec import PlantSpec, lab_columns
 from .table import LONGEST_PREDICTED_GAP, Table
 
+_MOST_WAITING = 100_000
 _LONG_HOLD = 10
 """Rows. Equal values on more than this many in a row are one result, whatever the rest of the column does."""
 
@@ -64,7 +65,10 @@ class ResultQueue:
 
     def add(self, state: str, drawn: int, value: float) -> None:
         """`drawn` is the number of a sample. A result that still waits is replaced by its correction."""
-        self._waiting[state][drawn] = value
+        waiting = self._waiting[state]
+        waiting[drawn] = value
+        if len(waiting) > _MOST_WAITING:
+            del waiting[next(iter(waiting))]
 
     def online(self, number: int, readings: Floats) -> Floats:
         """A sample's `spec.online`, from its `spec.readings` and the results that have waited longest."""

@@ -18,7 +18,7 @@ def output_topics(spec: PlantSpec, readers: Sequence[PlantSpec] = ()) -> dict[st
     topics = {state: spec.tags.mqtt.output_of(state) for state in spec.states}
     check_topics(topics)
     for reader in (spec, *readers):
-        _refuse_read(topics, map(reader.tags.mqtt.topic_of, (*reader.online, *reader.tags.mqtt.topics)))
+        _refuse_read(topics, reader.topics_read.values())
     return topics
 
 

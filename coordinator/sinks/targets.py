@@ -25,8 +25,7 @@ class Targets:
         self.read = {
             f"{text!r}, of {column!r}": NodeName.parse(column, text)
             for reader in (spec, *readers)
-            for column in (*reader.online, *reader.tags.opcua.nodes)
-            for text in [reader.tags.opcua.node_of(column)]
+            for column, text in reader.nodes_read.items()
         }
         """It is replaced and never changed, since the session's thread uses it."""
         self._ever_read: dict[Hashable, str] = {}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...plant.live import connect_live, live_source
 from ...plant.simulators import SIMULATORS, Simulator, make_simulator
-from ...plant.source import Source, first_rows, known_states, table_source
+from ...plant.source import Source, first_rows, known_states, table_source, with_simulated_results
 from ...protocol.errors import DataError, InputError
 from ...protocol.external.endpoint import Endpoint
 from ...protocol.lab_results import with_results, without_repeats
@@ -151,7 +151,11 @@ def _simulated(model: PlantModel, name: str, simulator: Simulator, pace: PaceOpt
     rows = pace.samples or (None if pace.paced else simulator.test_samples)
 
     def samples(start: int) -> Iterator[Sample]:
-        return first_rows(simulator.stream(model.spec.online + truth), rows)
+        spec = model.spec
+        if not spec.labs or set(spec.online) <= set(simulator.columns):
+            return first_rows(simulator.stream(spec.online + truth), rows)
+        stream = simulator.stream(spec.readings + spec.labs + truth)
+        return first_rows(with_simulated_results(spec, stream, simulator.period), rows)
 
     # This checks the columns, and simulates the history up to the first sample, before anyone is waiting.
     samples(0)

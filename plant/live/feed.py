@@ -12,8 +12,10 @@ from itertools import count
 import numpy as np
 
 from ...protocol.arrays import Floats
+from ...protocol.spec.plant_spec import PlantSpec, lab_columns
 from ...protocol.table import LONGEST_PREDICTED_GAP, Sample
 from .grid import Fate, LiveGrid, Reading
+from .results import LiveResults
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SAMPLES_BEFORE_WARNING = 3
@@ -50,13 +52,41 @@ class Feed:
         self._troubles: dict[int, tuple[str, str]] = dict.fromkeys(range(len(columns)), (_SILENT, _SILENT))
         self._reported: set[tuple[int, str]] = set()
         self._missing_for = np.zeros(len(columns), dtype=np.int64)
+        self.labs: dict[int, str] = {}
+        """The columns that bring lab results, with their states. They follow those of the grid."""
+        self.draw_times: dict[int, str] = {}
+        """Those that bring the times of the draws."""
+        self._results: LiveResults | None = None
+        self._readings = len(columns)
+        self._warned: set[tuple[str, str]] = set()
+
+    def expect_results(self, spec: PlantSpec, time_nodes: bool) -> None:
+        """Add the labs' columns. A sample then holds `spec.online` in place of `spec.readings`."""
+        timed = spec.tags.opcua.drawn if time_nodes else {}
+        self.labs = dict(enumerate(spec.labs, len(self.columns)))
+        self.draw_times = dict(enumerate(timed, len(self.columns) + len(self.labs)))
+        self.columns = (*self.columns, *spec.labs, *(lab_columns(state)[1] for state in timed))
+        self._results = LiveResults(spec, self._grid, time_nodes, self.warn_of_lab)
+        self._readings = len(spec.readings)
+
+    def warn_of_lab(self, state: str, trouble: str) -> None:
+        if (state, trouble) not in self._warned:
+            self._warned.add((state, trouble))
+            log.warning("Lab results of %s: %s.", state, trouble)
+
+    def drawn_at(self, column: int, time: float | None) -> None:
+        with self._lock:
+            if self._results:
+                self._results.put_time(self.draw_times[column], time, self._clock())
 
     def good(self, column: int, value: float, stamp: float | None, stored: bool = False) -> None:
         """`stored` marks what was there before the subscription, whose arrival says nothing of its age."""
         if not math.isfinite(value):
-            return self.bad(column, "readings are not finite numbers", stamp)
+            return self.bad(column, "readings are not finite numbers", stamp, stored)
         with self._lock:
             now = self._clock()
+            if self._results and column in self.labs:
+                return self._results.put(self.labs[column], value, stamp, stored, now)
             if stamp is None or self._by_arrival:
                 if stored and self._grid.max_age[column] < math.inf:
                     self._troubles[column] = _UNDATED, _UNDATED
@@ -71,8 +101,15 @@ class Feed:
                 self._troubles[column] = fate.value, _REMEDIES[fate].format(lag=now - stamp, lead=stamp - now)
         return None
 
-    def bad(self, column: int, cause: str, stamp: float | None = None) -> None:
-        """It overrides what came before it, whatever its stamp, and a later good reading overrides it."""
+    def bad(self, column: int, cause: str, stamp: float | None = None, stored: bool = False) -> None:
+        """It overrides what came before it, whatever its stamp, and a later good reading overrides it.
+
+        A lab's earlier results stand, and its tag may well be empty until the first one.
+        """
+        if state := self.labs.get(column) or self.draw_times.get(column):
+            if not stored:
+                self.warn_of_lab(state, f"none is taken while {cause}")
+            return
         with self._lock:
             now, newest = self._clock(), self._newest[column]
             stamp = newest if stamp is None or self._by_arrival else max(stamp, newest)
@@ -102,6 +139,10 @@ class Feed:
             with self._lock:
                 values = self._grid.close(tick)
                 self._explain(values)
+                if self._results:
+                    readings, truth = np.split(values, [self._readings])
+                    online = self._results.online(tick, start + tick - first, readings, self._clock())
+                    values = np.concatenate([online, truth])
             self._tick = tick + 1
             yield Sample(start + tick - first, self._label(tick), values, start == made == 0)
             tick += 1

@@ -59,7 +59,7 @@ class LiveGrid:
     def put(self, column: int, reading: Reading, now: float) -> Fate:
         if reading.stamp > now + LONGEST_LEAD:
             return Fate.AHEAD
-        tick, waiting = self._tick_of(reading), self._open[column]
+        tick, waiting = self.tick_of(reading.stamp), self._open[column]
         if tick <= self._closed:
             self._advance(column, reading)
         elif tick not in waiting or reading.stamp >= waiting[tick].stamp:
@@ -86,12 +86,14 @@ class LiveGrid:
                 values[column] = latest.value
         return values
 
-    def _tick_of(self, reading: Reading) -> int:
-        return math.ceil((reading.stamp - self._slack) / self.period)
+    def tick_of(self, stamp: float) -> int:
+        return math.ceil((stamp - self._slack) / self.period)
 
     def _serves(self, column: int, reading: Reading, tick: int) -> bool:
         age = tick * self.period - reading.stamp
-        return self._tick_of(reading) == tick or (reading.holds and 0 < age <= self.max_age[column] + 1e-6)
+        return self.tick_of(reading.stamp) == tick or (
+            reading.holds and 0 < age <= self.max_age[column] + 1e-6
+        )
 
     def _advance(self, column: int, reading: Reading) -> None:
         latest = self._latest[column]

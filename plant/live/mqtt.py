@@ -19,10 +19,10 @@ def subscribe(endpoint: Endpoint, tags: MqttTags, feed: Feed) -> Broker:
         columns[unshared(topic)].append(column)
 
     def receive(message: MQTTMessage) -> None:
-        value, stamp, fault = read_payload(bytes(message.payload), tags)
         for column in columns.get(message.topic, ()):
+            value, stamp, fault = read_payload(bytes(message.payload), tags, column in feed.labs)
             if fault:
-                feed.bad(column, fault, stamp)
+                feed.bad(column, fault, stamp, stored=message.retain and not message.payload)
             else:
                 feed.good(column, value, stamp, stored=message.retain)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping
+from datetime import datetime
 from time import monotonic
 
 from asyncua import Client, ua
@@ -11,20 +12,25 @@ from ...protocol.external.nodes import BATCH
 from ...protocol.external.opcua import NUMBERS, Refusal, Session
 from ...protocol.spec.tags import OpcUaTags
 from .feed import Feed
+from .payload import parse_stamp
 
 _QUEUE = 16
 _UNKNOWN = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid")
 
 
 class Subscription(Session):
-    def __init__(self, endpoint: Endpoint, tags: OpcUaTags, feed: Feed, wait: float) -> None:
+    def __init__(
+        self, endpoint: Endpoint, tags: OpcUaTags, places: Mapping[str, str], feed: Feed, wait: float
+    ) -> None:
         self._feed, self._accept_uncertain = feed, tags.accept_uncertain
         # A reading must be sampled, published and delivered well within `wait`.
         self._interval_ms = 1000 * min(wait, feed.period, 4.0) / 4
         self._unheard: set[int] = set()
         self._heard = 0.0
         self._ended = self._established = False
-        nodes = {column: tags.node_of(column) for column in feed.columns}
+        self._optional = {column for column, state in feed.labs.items() if state not in tags.nodes}
+        """Labs whose nodes were only guessed from the pattern. A plant may have none for them."""
+        nodes = {column: places[column] for column in feed.columns}
         super().__init__(endpoint, "readings", nodes, feed.interrupt)
 
     async def work(self, client: Client, nodes: Mapping[str, ua.NodeId]) -> None:
@@ -42,19 +48,20 @@ class Subscription(Session):
             # Not every server can notify of a new stamp on an unchanged value.
             again = {column: nodes[self._feed.columns[column]] for column in failed}
             failed = await self._monitor(client, made.SubscriptionId, again, False)
-        if failed and not (self._established and len(failed) < len(nodes)):
-            column, status = next(iter(failed.items()))
-            more = f" So it is with {len(failed) - 1} more." if len(failed) > 1 else ""
-            remedy = (
-                "Set `node` or `nodes` under [opcua]" if status in _UNKNOWN else "Check the user's rights"
-            )
+        needed = {column: status for column, status in failed.items() if column not in self._optional}
+        if needed and not (self._established and len(failed) < len(nodes)):
+            column, status = next(iter(needed.items()))
+            more = f" So it is with {len(needed) - 1} more." if len(needed) > 1 else ""
+            keys = "`drawn`" if column in self._feed.draw_times else "`node` or `nodes`"
+            remedy = f"Set {keys} under [opcua]" if status in _UNKNOWN else "Check the user's rights"
             raise Refusal(f"cannot read {self.place(self._feed.columns[column])} ({status}).{more} {remedy}.")
         self._established, self._heard = True, monotonic()
         self.up()
         while not self._ended and monotonic() - self._heard < CONNECT_SECONDS + 2 * pulse:
             # A server that has just restarted may not have all its nodes yet. The others go on meanwhile.
             for column, status in failed.items():
-                self._feed.bad(column, f"the status is {status}")
+                remedy = ". Give its node as `nodes` under [opcua]" if column in self._optional else ""
+                self._feed.bad(column, f"the status is {status}{remedy}")
             await asyncio.sleep(RETRY_SECONDS / 2)
             await client.check_connection()
             await client.nodes.server_state.read_value()
@@ -104,17 +111,30 @@ class Subscription(Session):
         stored = column in self._unheard
         self._unheard.discard(column)
         # OPC UA's null time is the year 1601.
-        times = (reading.SourceTimestamp, reading.ServerTimestamp)
+        # A server's own stamp says when a lab result came, never when it was drawn.
+        times = (reading.SourceTimestamp, None if column in self._feed.labs else reading.ServerTimestamp)
         stamp = next((time.timestamp() for time in times if time and time.year > 1601), None)
         status, variant = reading.StatusCode or ua.StatusCode(), reading.Value
         severity = status.value >> 30
-        if severity > self._accept_uncertain:
-            self._feed.bad(column, f"the status is {status.name}", stamp)
+        if column in self._feed.draw_times:
+            usable = severity <= self._accept_uncertain
+            self._feed.drawn_at(column, _time_in(variant.Value) if variant and usable else None)
+        elif severity > self._accept_uncertain:
+            self._feed.bad(column, f"the status is {status.name}", stamp, stored)
         elif (
             variant is None
             or variant.VariantType not in NUMBERS
             or not isinstance(variant.Value, int | float)
         ):
-            self._feed.bad(column, "the node does not hold a single number", stamp)
+            self._feed.bad(column, "the node does not hold a single number", stamp, stored)
         else:
             self._feed.good(column, float(variant.Value), stamp, stored)
+
+
+def _time_in(value: object) -> float | None:
+    """A DateTime, or a time as an MQTT message would give it."""
+    try:
+        time = value.timestamp() if isinstance(value, datetime) else parse_stamp(value)
+    except (ValueError, OverflowError):
+        return None
+    return time if time > 0 else None

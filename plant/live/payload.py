@@ -21,7 +21,7 @@ class Content(NamedTuple):
     """Why there is no value. It never quotes the message, which could hold anything."""
 
 
-def read_payload(payload: bytes, tags: MqttTags) -> Content:
+def read_payload(payload: bytes, tags: MqttTags, lab: bool = False) -> Content:
     try:
         text = payload[:MAX_BYTES].decode("utf-8-sig").strip().rstrip("\0")
         if len(payload) > MAX_BYTES:
@@ -31,14 +31,17 @@ def read_payload(payload: bytes, tags: MqttTags) -> Content:
         document = json.loads(text)
     except (ValueError, RecursionError):
         return _faulty("messages are neither a number nor a JSON object")
-    keys = _TIME_KEYS if tags.time_key is None else (tags.time_key,)
+    setting, own = ("drawn_key", tags.drawn_key) if lab and tags.drawn_key else ("time_key", tags.time_key)
+    keys: tuple[str, ...] = (own,) if own is not None else _TIME_KEYS
+    if lab and not tags.drawn_key:
+        keys = ("drawn", *keys)
     time = next((found for key in keys if (found := _look_up(document, key)) is not None), None)
     try:
-        stamp = None if time is None and tags.time_key is None else _stamp(time)
+        stamp = None if time is None and (own is None or (lab and not tags.drawn_key)) else parse_stamp(time)
     except (ValueError, OverflowError):
         return _faulty(
             "messages have no usable time. It is ISO 8601 with a zone, as in 2025-01-31T08:00:00Z, or a "
-            "count since 1970. Check `time_key` under [mqtt]"
+            f"count since 1970. Check `{setting}` under [mqtt]"
         )
     quality = document.get("quality", True)
     if quality is not True and not str(quality).lower().startswith(_GOOD):
@@ -71,7 +74,8 @@ def _number(value: object) -> float:
     return float(value)
 
 
-def _stamp(time: object) -> float:
+def parse_stamp(time: object) -> float:
+    """Seconds since 1970, from ISO 8601 with a zone or from a count. Raises ValueError."""
     if isinstance(time, str) and not time.replace(".", "", 1).isdecimal():
         moment = datetime.fromisoformat(time)
         if moment.tzinfo is None:

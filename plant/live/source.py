@@ -12,20 +12,22 @@ _LONGEST_DEFAULT_WAIT = 2.0
 
 
 def connect_live(spec: PlantSpec, endpoint: Endpoint, period: float) -> tuple[Feed, Link]:
-    """Begin to connect. The feed's columns are `spec.online`, then any others that the mapping names."""
+    """Begin to connect. The feed's columns are `spec.readings`, any true states, and the labs' tags."""
     tags, period = spec.tags, max(round(period, 6), 1e-6)
     wait = tags.live.wait or min(period / 2, _LONGEST_DEFAULT_WAIT)
-    named = {*(tags.opcua.nodes if endpoint.is_opcua else tags.mqtt.topics), *spec.online}
-    columns = spec.online + known_states(spec, list(named))
+    places = _places(spec, endpoint)
+    columns = spec.readings + _truth(spec, endpoint)
     # An OPC UA server stamps a value when it changes, and reports every change while the session lasts.
     held = {name for part in spec.subsystems.values() for name in part.inputs if endpoint.is_opcua}
     ages = [tags.live.max_age.get(name, math.inf if name in held else 0.0) for name in columns]
     feed = Feed(columns, LiveGrid(period, wait, ages), by_arrival=tags.live.stamps == "arrival")
+    if spec.labs:
+        feed.expect_results(spec, time_nodes=endpoint.is_opcua)
     link: Link
     if endpoint.is_opcua:
         from .opcua import Subscription
 
-        link = Subscription(endpoint, tags.opcua, feed, wait)
+        link = Subscription(endpoint, tags.opcua, places, feed, wait)
     else:
         from .mqtt import subscribe
 
@@ -35,14 +37,20 @@ def connect_live(spec: PlantSpec, endpoint: Endpoint, period: float) -> tuple[Fe
 
 
 def live_source(spec: PlantSpec, endpoint: Endpoint, feed: Feed, rows: int | None) -> Source:
-    kind, place = (
-        ("opcua", spec.tags.opcua.node_of) if endpoint.is_opcua else ("mqtt", spec.tags.mqtt.topic_of)
-    )
+    kind = "opcua" if endpoint.is_opcua else "mqtt"
     return Source(
         samples=lambda start: first_rows(feed.samples(start), rows and max(rows - start, 1)),
-        truth=tuple(feed.columns[len(spec.online) :]),
+        truth=_truth(spec, endpoint),
         period=feed.period,
         rows=rows,
         live=feed.ready_in,
-        reads=tuple(f"{kind}:{place(column)}" for column in feed.columns),
+        reads=tuple(f"{kind}:{place}" for place in _places(spec, endpoint).values()),
     )
+
+
+def _places(spec: PlantSpec, endpoint: Endpoint) -> dict[str, str]:
+    return spec.nodes_read if endpoint.is_opcua else spec.topics_read
+
+
+def _truth(spec: PlantSpec, endpoint: Endpoint) -> tuple[str, ...]:
+    return known_states(spec, list(_places(spec, endpoint).keys() - spec.labs))

@@ -157,6 +157,19 @@ class PlantSpec:
         return _distinct(self.states + self.readings)
 
     @cached_property
+    def nodes_read(self) -> dict[str, str]:
+        """The OPC UA nodes that a live run reads, by column. The time of a draw goes by its lab's age."""
+        tags = self.tags.opcua
+        nodes = {column: tags.node_of(column) for column in (*self.readings, *self.labs, *tags.nodes)}
+        return nodes | {lab_columns(state)[1]: node for state, node in tags.drawn.items()}
+
+    @cached_property
+    def topics_read(self) -> dict[str, str]:
+        """The MQTT topics that a live run reads, by column."""
+        tags = self.tags.mqtt
+        return {column: tags.topic_of(column) for column in (*self.readings, *self.labs, *tags.topics)}
+
+    @cached_property
     def names_lifts(self) -> bool:
         return any(s.lifting or s.input_lifting for s in self.subsystems.values())
 

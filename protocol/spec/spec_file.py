@@ -49,7 +49,7 @@ def load_tags(path: str | PathLike[str], spec: PlantSpec) -> Tags:
     top = Section(_read_document(path), str(path), keys=_TOP_KEYS)
     if top.raw.keys().isdisjoint(TAG_TABLES):
         top.fail("", "there is no tag mapping here. Add a [live], [opcua] or [mqtt] table.")
-    return parse_tags(top, dict.fromkeys(spec.states), dict.fromkeys(spec.columns))
+    return parse_tags(top, dict.fromkeys(spec.states), dict.fromkeys(spec.columns), spec.labs)
 
 
 def _read_document(path: str | PathLike[str]) -> dict[str, Any]:
@@ -98,7 +98,7 @@ def parse_spec(document: Mapping[str, Any], source: str = "the spec") -> PlantSp
         ),
         identification=_identification(top),
         data=parse_data_options(top),
-        tags=parse_tags(top, states, columns),
+        tags=parse_tags(top, states, columns, [lab for s in subsystems.values() for lab in s.labs]),
         document=_plain(document),
         source=source,
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from .data_options import LAB_STAMPS
 from .duration import parse_duration
 from .section import Section, keys_of
 
@@ -19,6 +20,7 @@ class LiveOptions:
     wait: float | None = None
     max_age: Mapping[str, float] = field(default_factory=dict)
     stamps: str = "source"
+    lab_stamps: str | None = None
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class OpcUaTags:
     accept_uncertain: bool = False
     write: Mapping[str, str] = field(default_factory=dict)
     """The plant's nodes that `--publish` writes to, by state or `<state>_std`."""
+    drawn: Mapping[str, str] = field(default_factory=dict)
+    """For a lab state, the node that holds the time at which its sample was drawn."""
 
     def node_of(self, column: str) -> str:
         return self.nodes.get(column) or self.node.replace(COLUMN, column)
@@ -39,6 +43,7 @@ class MqttTags:
     topics: Mapping[str, str] = field(default_factory=dict)
     value_key: str = "value"
     time_key: str | None = None
+    drawn_key: str | None = None
     publish: str = f"koopmesh/{COLUMN}"
 
     def topic_of(self, column: str) -> str:
@@ -58,10 +63,12 @@ class Tags:
     def maps_readings(self) -> bool:
         """Whether the spec names a node or a topic to read from, rather than leave all at the defaults."""
         patterns = self.opcua.node != OpcUaTags.node or self.mqtt.topic != MqttTags.topic
-        return patterns or bool(self.opcua.nodes or self.mqtt.topics)
+        return patterns or bool(self.opcua.nodes or self.opcua.drawn or self.mqtt.topics)
 
 
-def parse_tags(spec: Section, states: Collection[str], columns: Collection[str]) -> Tags:
+def parse_tags(
+    spec: Section, states: Collection[str], columns: Collection[str], labs: Collection[str]
+) -> Tags:
     live = _table(spec, "live", LiveOptions)
     opcua = _table(spec, "opcua", OpcUaTags)
     mqtt = _table(spec, "mqtt", MqttTags)
@@ -71,18 +78,21 @@ def parse_tags(spec: Section, states: Collection[str], columns: Collection[str])
             wait=parse_duration(live, "wait"),
             max_age=_ages(live, columns),
             stamps=live.text("stamps", ("source", "arrival")) or LiveOptions.stamps,
+            lab_stamps=live.text("lab_stamps", LAB_STAMPS),
         ),
         OpcUaTags(
             node=_pattern(opcua, "node") or OpcUaTags.node,
             nodes=_places(opcua, "nodes", columns),
             accept_uncertain=bool(opcua.flag("accept_uncertain")),
             write=_places(opcua, "write", outputs),
+            drawn=_places(opcua, "drawn", labs),
         ),
         MqttTags(
             topic=_pattern(mqtt, "topic") or MqttTags.topic,
             topics=_places(mqtt, "topics", columns),
             value_key=mqtt.text("value_key") or MqttTags.value_key,
             time_key=mqtt.text("time_key"),
+            drawn_key=mqtt.text("drawn_key"),
             publish=_pattern(mqtt, "publish") or MqttTags.publish,
         ),
     )

@@ -19,8 +19,10 @@ NAN = np.nan
 
 
 @contextmanager
-def connected(url, sensors=("A",), inputs=(), **tables):
+def connected(url, sensors=("A",), inputs=(), labs=(), **tables):
     subsystem = {"states": ["x"], "sensors": list(sensors), "inputs": list(inputs)}
+    if labs:
+        subsystem |= {"states": list(labs), "labs": list(labs), "lab_delay": 2 * PERIOD}
     spec = parse_spec({"subsystems": {"unit": subsystem}, **tables})
     feed, link = connect_live(spec, Endpoint.parse(url, "--source"), PERIOD)
     with closing(link):
@@ -77,6 +79,31 @@ def test_opcua_honours_status_codes_and_source_times(server, trusted, accept, un
     tags = {"node": "nsu=urn:plant;s={column}", "accept_uncertain": accept}
     with connected(server.url, "ABCDE", "U", opcua=tags) as feed:
         np.testing.assert_array_equal(sample_after(feed, "U"), [1, NAN, uncertain, NAN, NAN, 5])
+
+
+def test_opcua_dates_a_result_by_its_stamp_or_by_another_node(server, trusted, caplog):
+    now = time.time()
+    server.write("B", 2, now - 3 * PERIOD)
+    server.write("C", 3, now)
+    server.write("D", now - 5 * PERIOD, now)
+    tags = {"nodes": {"x": "ns=2;s=B"}, "drawn": {"C": "ns=2;s=D"}}
+    with connected(server.url, labs=["x", "C", "absent"], opcua=tags) as feed:
+        server.write("A", 77, time.time())
+        until(lambda: feed._newest[0] > now and "absent" in caplog.text)
+        np.testing.assert_array_equal(next(feed.samples(10)).values, [77, 2, 3, 3, 5, NAN, NAN])
+    assert "Set `drawn`" in refusal(server.url, labs=["C"], opcua={"drawn": {"C": "ns=2;s=Z"}})
+
+
+def test_mqtt_dates_a_result_by_its_payload_or_by_the_delay(tmp_path):
+    now = time.time()
+    with Mosquitto(tmp_path) as broker:
+        broker.publish("plant/w", "9", retain=True)
+        with connected(broker.url, labs="wxyz", mqtt={"topics": {"x": "lims/x"}}) as feed:
+            broker.publish("lims/x", json.dumps({"value": 1, "time": now - 40 * PERIOD}))
+            broker.publish("plant/y", json.dumps({"value": 2, "time": now, "drawn": now - 7 * PERIOD}))
+            broker.publish("plant/z", "3")
+            broker.publish("plant/A", "5")
+            np.testing.assert_array_equal(sample_after(feed, "A"), [5, NAN, NAN, 1, 40, 2, 7, 3, 2])
 
 
 def test_opcua_names_a_node_that_is_not_there(server, trusted):
