@@ -76,6 +76,21 @@ def recorded_share(readings: Floats) -> float:
     return float(waits[waits <= 3 * np.median(waits)].sum() + 1) / len(readings) if len(waits) else 0.0
 
 
+def is_sparse(readings: Floats) -> bool:
+    """Whether a column is known only now and then, as opposed to having outages."""
+    waits = np.diff(np.flatnonzero(~np.isnan(readings)))
+    return bool(len(waits) and np.median(waits) > 2)
+
+
+def holds_results(readings: Floats) -> bool:
+    """Whether a column rests for long between jumps. A coarse instrument moves by its least step instead."""
+    values = readings[~np.isnan(readings)]
+    changes = np.diff(values)[np.diff(values) != 0]
+    if not FEWEST_READINGS <= len(changes) <= len(values) / 10:
+        return False
+    return bool(np.mean(np.abs(changes) < 1.5 * np.abs(changes).min()) < 0.6)
+
+
 def moves_in_steps(readings: Floats) -> bool:
     """Whether a column mostly rests and then jumps far, as a setpoint or a valve does."""
     values = readings[~np.isnan(readings)]

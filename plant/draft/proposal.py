@@ -9,7 +9,7 @@ from ...protocol.arrays import Floats
 from ...protocol.errors import DataError
 from ...protocol.spec.plant_spec import SubsystemSpec
 from ...protocol.table import Table
-from .columns import moves_in_steps, recorded_share, state_read_by, unusable
+from .columns import holds_results, is_sparse, moves_in_steps, recorded_share, state_read_by, unusable
 from .couplings import find_couplings, transitions
 from .partition import in_numbered_units, namesakes, partition
 from .rows import examined
@@ -29,6 +29,8 @@ class Proposal:
     left_out: dict[str, list[str]] = field(default_factory=dict)
     """Columns, by the reason."""
     likely_inputs: list[str] = field(default_factory=list)
+    likely_labs: list[str] = field(default_factory=list)
+    """Columns that look like lab results, and that were named as sensors or may be inputs."""
     idle_inputs: list[str] = field(default_factory=list)
     """Inputs that were seen to drive nothing, and so go to every subsystem."""
     patchy: dict[str, float] = field(default_factory=dict)
@@ -88,7 +90,12 @@ def propose(
         if split or in_units or not feasible or parts.share_heard() <= _MOST_HEARD:
             wiring, proposal.too_short = parts, not len(before)
             proposal.idle_inputs = [names[i] for i in idle]
-    proposal.subsystems = _subsystems(wiring, names, reads)
+    sparse = [name for name in (*hidden, *sensors) if is_sparse(table.select([name])[:, 0])]
+    held = [name for name in (*hidden, *sensors) if holds_results(table.select([name])[:, 0])]
+    # Until the inputs are named, a held column may just as well be a set point.
+    labs = {*sparse, *(held if inputs else ())} - online
+    proposal.likely_labs = [name for name in dict.fromkeys(sparse + held) if name not in labs]
+    proposal.subsystems = _subsystems(wiring, names, reads, labs)
     proposal.likely_inputs = [name for name in hidden if moves_in_steps(table.select([name])[:, 0])]
     shares = {name: recorded_share(table.select([name])[:, 0]) for name in hidden}
     most = max(shares.values(), default=0.0)
@@ -126,7 +133,9 @@ def _usable(table: Table, named: set[str], proposal: Proposal) -> list[str]:
     return usable
 
 
-def _subsystems(wiring: Wiring, names: Sequence[str], reads: dict[str, str]) -> list[SubsystemSpec]:
+def _subsystems(
+    wiring: Wiring, names: Sequence[str], reads: dict[str, str], labs: set[str]
+) -> list[SubsystemSpec]:
     subsystems = []
     for g, group in enumerate(wiring.groups):
         own = tuple(names[i] for i in group)
@@ -139,6 +148,7 @@ def _subsystems(wiring: Wiring, names: Sequence[str], reads: dict[str, str]) -> 
                 sensors=tuple(measures),
                 measures=measures,
                 neighbors=tuple(f"unit{other + 1}" for other in sorted(wiring.neighbors[g])),
+                lab_delay={state: 0.0 for state in own if state in labs},
             )
         )
     return subsystems

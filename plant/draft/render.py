@@ -61,6 +61,16 @@ def advice(proposal: Proposal) -> Iterator[str]:
         )
     if proposal.likely_inputs:
         yield f"These states move in steps, as inputs do: {_names(proposal.likely_inputs)}."
+    if labs := [state for subsystem in proposal.subsystems for state in subsystem.labs]:
+        yield (
+            "These states are mostly blank or repeat their last value, so they are listed as `labs`: "
+            f"{_names(labs)}. Set `lab_delay` to the time from drawing a sample to knowing its result."
+        )
+    if proposal.likely_labs:
+        yield (
+            f"These columns are mostly blank or repeat their last value: {_names(proposal.likely_labs)}. If "
+            "one holds lab results, list it under `states` and `labs`, not `sensors`, and set `lab_delay`."
+        )
     if switches := proposal.left_out.get(DISCRETE):
         yield (
             f"These columns take a few values only: {_names(switches)}. If one is a mode or a command, "
@@ -97,6 +107,9 @@ def _subsystem(subsystem: SubsystemSpec) -> Iterator[str]:
     yield entry("sensors", subsystem.sensors)
     if measures := {sensor: state for sensor, state in subsystem.measures.items() if sensor != state}:
         yield entry("measures", measures)
+    if subsystem.labs:
+        yield entry("labs", subsystem.labs)
+        yield '# lab_delay = "1 h"  # without it, a result counts as known when its sample is drawn'
     yield entry("neighbors", subsystem.neighbors)
 
 

@@ -22,7 +22,7 @@ _STAMPED_ON_ARRIVAL = (
 
 
 @dataclass
-class _Lab:
+class _LabTag:
     delay: float
     has_time_node: bool
     last: tuple[float, float] = (math.nan, math.nan)
@@ -48,7 +48,7 @@ class LiveResults:
         self._stamps_are_trusted = live.stamps != "arrival" or live.lab_stamps == "drawn"
         self._doubts_stamps = live.lab_stamps is None
         self._labs = {
-            state: _Lab(delay, time_nodes and state in spec.tags.opcua.drawn)
+            state: _LabTag(delay, time_nodes and state in spec.tags.opcua.drawn)
             for state, delay in spec.lab_delay.items()
         }
         self._stored: list[tuple[str, int, float]] = []

@@ -196,3 +196,18 @@ def test_any_table_gives_each_state_one_subsystem_and_keeps_every_input(seed):
     placed = {column for s in proposal.subsystems for column in s.columns}
     assert len(states) == len(set(states))
     assert placed.union(*proposal.left_out.values()) == set(names)
+
+
+def test_blank_and_held_states_are_drafted_as_labs_but_a_coarse_instrument_is_not():
+    rows, random = np.arange(2000), np.random.default_rng(0)
+    results = random.normal(size=50).repeat(40)
+    columns = {
+        "u": random.normal(size=2000),
+        "blank": np.where(rows % 40 == 0, results, np.nan),
+        "held": results,
+        "coarse": np.sin(rows / 200).round(1),
+    }
+    table = Table.consecutive(list(columns), np.column_stack(list(columns.values())))
+    assert propose(table, ["u"], []).subsystems[0].labs == ("blank", "held")
+    unsure = propose(table, [], ["blank"])
+    assert (unsure.subsystems[0].labs, unsure.likely_labs) == ((), ["blank", "held"])
