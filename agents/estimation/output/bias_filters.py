@@ -27,8 +27,9 @@ LEAST_GROSS, IMPOSSIBLE = 0.05, 3.0
 """In training ranges: an error below the first is never gross, and a result so far outside is never used."""
 
 _SLOPE, _GAIN, _DECAY = np.array(list(product(SLOPES, GAINS, DECAYS))).T
-_PRIOR = np.where((_SLOPE == 1) & (_GAIN == 0) & (DECAYS[0] == _DECAY), 30.0, 1.0)
-"""No correction is one filter among many, and would be outvoted where results have nothing to add."""
+_PLAIN = (_SLOPE == 1) & (_GAIN == 0) & (DECAYS[0] == _DECAY)
+PLAIN_WEIGHT, FEW = 30.0, 40
+"""No correction is one filter among many. With few results to go by, it counts as this many of them."""
 UNTRAINED = np.where(_SLOPE == 1, 1.0, 1.5)
 """The filters' errors before any result, relative to the model's own."""
 _SCALARS = ("variance", "count", "seen", "last", "suspect", "suspect_value")
@@ -46,7 +47,8 @@ class BiasFilters:
         """The error and value of the latest result, if it was set aside and may yet prove true."""
 
     def weights(self) -> Floats:
-        weights: Floats = (self.errors.min() / self.errors) ** SHARPNESS * _PRIOR
+        weights: Floats = (self.errors.min() / self.errors) ** SHARPNESS
+        weights[_PLAIN] *= 1 + PLAIN_WEIGHT * min(FEW / self.count, 1) ** 3
         weights /= weights.sum()
         return weights
 
@@ -74,7 +76,7 @@ class BiasFilters:
         trust = min(usual / variance, 1)
         self.count, self.seen = self.count + 1, self.seen + 1
         self.errors += trust * (errors**2 + 1e-20 - self.errors) / min(self.count, MEMORY)
-        # A band that is too narrow does more harm than one that is too wide, so it opens faster than it closes.
+        # Too narrow a band does more harm than too wide a one, so it opens faster than it closes.
         change = trust * error**2 - self.variance
         self.variance += (1.5 if change > 0 else 1) * change / min(self.count, BAND_MEMORY)
         self.slow += np.where(_GAIN > 0, np.maximum(_GAIN, 1 / (self.seen + 1)), 0) * (residuals - self.slow)

@@ -12,7 +12,7 @@ import numpy as np
 from ....protocol.arrays import Floats
 from ....protocol.lab_results import LabReport, in_samples
 from ....protocol.model.plant_model import PlantModel
-from .bias_filters import DECAYS, MEMORY, UNTRAINED, BiasFilters
+from .bias_filters import DECAYS, UNTRAINED, BiasFilters
 
 DEFAULT_AGE, GREATEST_AGE = 1000, 200_000
 """Samples for which a result is used, unless the spec says otherwise or the delay is long; and at most."""
@@ -53,7 +53,7 @@ class LabCorrection:
         self._buffer = self._rows.data
         mean = float(part.dynamics.mean[state])
         if learned and learned.variance[lab]:
-            settings = (learned.errors[lab], float(learned.variance[lab]), MEMORY / 2)
+            settings = (learned.errors[lab], float(learned.variance[lab]), float(learned.count[lab]))
         else:
             settings = (self._usual * UNTRAINED, self._usual, 3)
         interval = float(learned.interval[lab]) if learned else max(DEFAULT_INTERVAL, 3 * delay)

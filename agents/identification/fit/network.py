@@ -26,7 +26,7 @@ SPARSITY, DECAY = 4e-4, 0.1
 """The penalty on the weights' absolute values, and their decay for each unit of the learning rate."""
 RECENCY = 3.0
 """The history's last row is drawn this many times as often as its first."""
-LEAST_ROWS = 200
+LEAST_ROWS = 80
 
 Singles = NDArray[np.float32]
 

@@ -26,7 +26,7 @@ def lab_settings(
         gaps = np.diff(np.flatnonzero(np.isfinite(data.truth[:, state])))
         sparse = gaps[gaps >= SPARSE]
         interval = float(np.median(sparse)) if sparse.sum() > 0.3 * gaps.sum() else DEFAULT_INTERVAL
-        errors, variance = UNTRAINED, 0.0
+        errors, count, variance = UNTRAINED, 1.0, 0.0
         if held_out:
             estimates, usual = held_out[0][..., state], float(held_out[1][state])
             filters = BiasFilters(float(means[state]), interval, usual * UNTRAINED, usual, 1)
@@ -39,8 +39,9 @@ def lab_settings(
                         filters.update(row, float(truth[row]), float(block[row]), usual, usual)
                         due = row + 0.9 * interval
             if filters.count > LEAST_RESULTS:
+                count = filters.count
                 errors, variance = filters.errors, filters.variance * (1 + OPTIMISM / filters.count)
-        found.append((interval, errors, variance))
+        found.append((interval, errors, count, variance))
     states, sensors, held = np.array(data.labs, dtype=np.int64).T.copy()
     return LabSettings(
         states, sensors, held, *(np.array(each, dtype=np.float64) for each in zip(*found, strict=True))

@@ -135,3 +135,40 @@ def test_a_slow_signal_that_is_rounded_is_not_taken_for_held_results():
     history = mixer(600, 0)
     history["warm1"] = np.round(history.warm1 / 3) * 3
     assert koopmesh.identify(spec(), history)._model.subsystems["first"].labs is None
+
+
+def test_on_a_linear_plant_it_comes_close_to_a_kalman_filter_that_is_run_again_from_each_draw():
+    """docs/method.md quotes these figures. The hidden state is slow, and the sensor hardly sees it."""
+    rng, rows = np.random.default_rng(0), 4000
+    a, q, r = np.array([[0.8, 0.02], [0, 0.98]]), np.diag([0.01, 0.01]), 0.04
+    x = np.zeros((rows, 2))
+    for k in range(1, rows):
+        x[k] = a @ x[k - 1] + rng.normal(0, 0.1, 2)
+    y = x[:, 0] + rng.normal(0, 0.2, rows)
+
+    def step(mean, p, k, with_result):
+        mean, p = a @ mean, a @ p @ a.T + q
+        for i, value, noise in [(0, y[k], r), (1, x[k, 1], 0)][: 1 + with_result]:
+            gain = p[i] / (p[i, i] + noise)
+            mean, p = mean + gain * (value - mean[i]), p - np.outer(gain, p[i])
+        return mean, p
+
+    prompt = late = (np.zeros(2), np.eye(2))
+    again = np.zeros(rows)
+    for k in range(rows):
+        prompt = step(*prompt, k, k % EVERY == 0)
+        late = prompt if k % EVERY >= DELAY else step(*late, k, False)
+        again[k] = late[0][1]
+
+    unit = {"states": ["seen", "hidden"], "sensors": ["y"], "measures": {"y": "seen"}, "labs": ["hidden"]}
+    part = koopmesh.LinearSubsystem(
+        transition={"u": a}, process_noise=q, sensor_noise=r, initial_covariance=1
+    )
+    model = koopmesh.linear_model(
+        {"sample_period": 1, "subsystems": {"u": {**unit, "lab_delay": DELAY}}}, {"u": part}
+    )
+    results = np.where(np.arange(rows) % EVERY == 0, x[:, 1], np.nan)
+    ours, without = (model.estimate({"y": y, **labs}).hidden for labs in ({"hidden": results}, {}))
+    best = np.std(again - x[:, 1])
+    ratios = [np.sqrt(np.mean((found - x[:, 1]) ** 2)) / best for found in (ours, without)]
+    assert ratios == pytest.approx([1.03, 1.29], abs=0.01)
