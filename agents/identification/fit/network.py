@@ -21,7 +21,10 @@ HEADS = 2
 MEMORIES = (((0, 1, 2), 12), ((0, 1, 2, 5), 80))
 """The lags and the longest average of each network in a head."""
 UNITS = 32
+MOST_COLUMNS = 16
 STEPS, BATCH, RATE = 600, 64, 0.01
+MOST_PASSES = 16
+"""A short history gets fewer steps, so that a row is drawn no more often than this."""
 SPARSITY, DECAY = 4e-4, 0.1
 """The penalty on the weights' absolute values, and their decay for each unit of the learning rate."""
 RECENCY = 3.0
@@ -49,6 +52,7 @@ def fit_networks(regression: Regression, wanted: Mask, folds: list[int]) -> list
     """
     sample = regression.sample
     reads = np.array([_reads(regression, lags, longest) for lags, longest in MEMORIES])
+    reads &= _leading(regression, wanted)
     inputs = np.flatnonzero(reads.any(axis=0))
     features, truth = sample.features[:, inputs], sample.truth[:, wanted]
     center, spread = features.mean(axis=0, dtype=float), features.std(axis=0, dtype=float) + 1e-6
@@ -106,20 +110,20 @@ def train(features: Singles, targets: Floats, rows: Sequence[Ints], reads: Mask)
     networks lie side by side in one layer, and masks keep them apart. Returns the hidden weights,
     (fits, features + 1, units), and the output weights, (fits, units + 1, heads, states), with biases last.
     """
-    rng = np.random.default_rng(0)
+    rng, steps = np.random.default_rng(0), min(STEPS, MOST_PASSES * len(features) // BATCH)
     fits, _, heads, states = targets.shape
     owner = np.arange(heads * len(reads)).repeat(UNITS)
     sees = np.vstack([reads[owner % len(reads)].T, np.ones(len(owner))])
     feeds = np.vstack([np.eye(heads * len(reads))[owner], np.ones(heads * len(reads))]).repeat(states, 1)
     optimisers = [
-        _Adam(rng.normal(size=(fits, *sees.shape)) * 0.5 / np.sqrt(sees.sum(axis=0)), sees),
-        _Adam(rng.normal(size=(fits, *feeds.shape)) * 0.3 / np.sqrt(UNITS), feeds),
+        _Adam(rng.normal(size=(fits, *sees.shape)) * 0.5 / np.sqrt(sees.sum(axis=0)), sees, steps),
+        _Adam(rng.normal(size=(fits, *feeds.shape)) * 0.3 / np.sqrt(UNITS), feeds, steps),
     ]
     hidden, output = (optimiser.weights for optimiser in optimisers)
 
     features = np.column_stack([features, np.ones(len(features), dtype=np.float32)])
     odds = [RECENCY ** (used / len(features)) for used in rows]
-    drawn = [rng.choice(used, (STEPS, BATCH), p=p / p.sum()) for used, p in zip(rows, odds, strict=True)]
+    drawn = [rng.choice(used, (steps, BATCH), p=p / p.sum()) for used, p in zip(rows, odds, strict=True)]
     singles, each = targets.astype(np.float32)[:, :, :, None], np.arange(fits)[:, None]
     units = np.ones((fits, BATCH, len(owner) + 1), dtype=np.float32)
     for step, batch in enumerate(np.stack(drawn, axis=1)):
@@ -138,12 +142,13 @@ def train(features: Singles, targets: Floats, rows: Sequence[Ints], reads: Mask)
 class _Adam:
     """Kingma and Ba's method, with a rate that falls to zero over the second half of the steps."""
 
-    def __init__(self, start: Floats, mask: Floats) -> None:
+    def __init__(self, start: Floats, mask: Floats, steps: int) -> None:
         self.weights, self._mask = (start * mask).astype(np.float32), mask.astype(np.float32)
+        self._steps = steps
         self._mean, self._square = np.zeros_like(self.weights), np.zeros_like(self.weights)
 
     def descend(self, gradient: Singles, step: int) -> None:
-        rate, forgetting = RATE * min(1, 2 * (1 - step / STEPS)), max(0.01, 1 / (step + 1))
+        rate, forgetting = RATE * min(1, 2 * (1 - step / self._steps)), max(0.01, 1 / (step + 1))
         gradient += np.copysign(np.float32(SPARSITY), self.weights)
         gradient *= self._mask
         self._mean += 0.1 * (gradient - self._mean)
@@ -159,6 +164,14 @@ def _reads(regression: Regression, lags: tuple[int, ...], longest: int) -> Mask:
         row > LAGS, AGES[row] <= longest, np.isin(row, lags)
     )
     return reads
+
+
+def _leading(regression: Regression, wanted: Mask) -> Mask:
+    """The features of the columns that count most in the linear regression of the `wanted` states."""
+    column = regression.kept % len(regression.pivot)
+    effects = np.square(regression.weights[-1, wanted] * regression.sample.features.std(axis=0))
+    shares = effects / (effects.sum(axis=1, keepdims=True) + 1e-30)
+    return np.isin(column, np.argsort(-np.bincount(column, shares.sum(axis=0)), kind="stable")[:MOST_COLUMNS])
 
 
 def _for_all(values: Floats, wanted: Mask) -> Floats:

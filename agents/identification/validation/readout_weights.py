@@ -19,7 +19,7 @@ WORTH_A_NETWORK = 0.98
 """The share of a state's held-out RMSE that each must get below, to be kept for that state."""
 RECENCY = 1.5
 """Each block's squared errors count this many times those of the one before."""
-OUT_OF_REACH = 0.5
+OUT_OF_REACH = 1 / 3
 """No network is trained for a state whose model errs less than this share of the linear regression."""
 
 
@@ -87,11 +87,13 @@ def _corrected(regression: Regression, block: int, network: Network) -> Floats:
 
 
 def _promising(regression: Regression, states: Mask, estimates: Floats, truth: Floats) -> bool:
-    """Whether a network beats the model on some state, in the last block that is scored."""
+    """Whether a network improves on the model for some state, in the last block that is scored."""
     block = int(np.flatnonzero(np.isfinite(truth[..., states]).any(axis=(1, 2)))[-1])
     heads = _corrected(regression, block, *fit_networks(regression, states, [block]))
-    best = mean_square(heads - truth[block], axis=1).min(axis=0)
-    return bool((states & (best < mean_square(estimates[block] - truth[block], axis=0))).any())
+    errors = np.vstack([estimates[None, block], heads]) - truth[block]
+    each = np.sqrt(mean_square(errors, axis=1) + 1e-30)
+    mixed = np.sqrt(mean_square((earned_shares(each)[:, None] * errors).sum(axis=0), axis=0))
+    return bool((states & (mixed < WORTH_A_NETWORK * each[0])).any())
 
 
 def _on_the_bank(
