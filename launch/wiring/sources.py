@@ -152,7 +152,7 @@ def _simulated(model: PlantModel, name: str, simulator: Simulator, pace: PaceOpt
 
     def samples(start: int) -> Iterator[Sample]:
         spec = model.spec
-        if not spec.labs or set(spec.online) <= set(simulator.columns):
+        if set(spec.labs) <= set(simulator.spec.labs):
             return first_rows(simulator.stream(spec.online + truth), rows)
         stream = simulator.stream(spec.readings + spec.labs + truth)
         return first_rows(with_simulated_results(spec, stream, simulator.period), rows)

@@ -74,7 +74,8 @@ class LiveResults:
         just_stamped = now - stamp < self._grid.period + self._grid.wait
         if just_stamped and (stored or scanned or (value == previous and now - came <= lab.delay)):
             return
-        if self._stamps_are_draws and self._doubts_stamps and now - stamp < min(lab.delay / 10, 60):
+        at_once = now - stamp < min(lab.delay / 10, self._grid.period)
+        if self._stamps_are_draws and self._doubts_stamps and at_once:
             self._warn(state, _STAMPED_ON_ARRIVAL)
         self._take(state, stamp if self._stamps_are_draws else stamp - lab.delay, value, stored, now)
 

@@ -3,17 +3,18 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from itertools import islice
 
 from ...protocol.external.endpoint import Endpoint
 from ...protocol.net.address import Address
+from ...protocol.spec.plant_spec import lab_columns
 from ...protocol.spec.tags import MqttTags
 from ..simulators import Simulator
 
-Outlet = Callable[[datetime, Sequence[float]], None]
+Outlet = Callable[[datetime, Mapping[str, float]], None]
 
 _LINGER_SECONDS = 1.0
 
@@ -23,12 +24,15 @@ log = logging.getLogger(__name__)
 def opcua_outlet(simulator: Simulator, address: Address, cleanup: ExitStack) -> Outlet:
     from ...protocol.external.opcua_server import ServerSettings, Update, Variable, VariableServer
 
-    online = set(simulator.spec.online)
-    variables = {c: Variable("Readings" if c in online else "True states", c) for c in simulator.columns}
+    spec = simulator.spec
+    folders = dict.fromkeys(spec.readings, "Readings") | dict.fromkeys(spec.labs, "Lab results")
+    variables = {c: Variable(folders.get(c, "True states"), c) for c in simulator.columns}
     server = VariableServer(ServerSettings(address), "urn:koopmesh:plant", variables)
     cleanup.callback(server.close)
     log.info("Serving the %s at %s.", simulator.spec.name, server.url)
-    return lambda moment, values: server.update(Update(moment, [(value, 0) for value in values]))
+    return lambda moment, values: server.update(
+        Update(moment, [(value, 0) for value in values.values()], list(values))
+    )
 
 
 def mqtt_outlet(simulator: Simulator, endpoint: Endpoint, cleanup: ExitStack) -> Outlet:
@@ -38,23 +42,41 @@ def mqtt_outlet(simulator: Simulator, endpoint: Endpoint, cleanup: ExitStack) ->
     cleanup.callback(broker.close)
     broker.verify()
     broker.watch(strict=False)
-    topics = [MqttTags().topic_of(column) for column in simulator.columns]
-    log.info("Publishing the %s to %s, as %s and so on.", simulator.spec.name, endpoint, topics[-1])
+    topic_of = MqttTags().topic_of
+    log.info(
+        "Publishing the %s to %s, as %s and so on.",
+        simulator.spec.name,
+        endpoint,
+        topic_of(simulator.columns[-1]),
+    )
 
-    def publish(moment: datetime, values: Sequence[float]) -> None:
+    def publish(moment: datetime, values: Mapping[str, float]) -> None:
         if broker.connected:
-            for topic, value in zip(topics, values, strict=True):
-                broker.publish(topic, {"value": value, "time": moment.isoformat()})
+            for column, value in values.items():
+                broker.publish(topic_of(column), {"value": value, "time": moment.isoformat()})
 
     return publish
 
 
 def play(simulator: Simulator, outlets: Sequence[Outlet], period: float, samples: int | None) -> None:
-    """Stream the test set and what follows it, with each sample stamped at a tick of the wall clock."""
-    stream, period = simulator.stream(simulator.columns), max(round(period, 6), 1e-6)
+    """Stream the test set and what follows it, with each sample stamped at a tick of the wall clock.
+
+    Of a lab state only the results are sent, each when it is due and stamped at its draw.
+    """
+    labs = simulator.spec.labs
+    plain = [column for column in simulator.columns if column not in labs]
+    stream = simulator.stream([*plain, *(name for state in labs for name in lab_columns(state))])
+    period = max(round(period, 6), 1e-6)
     first = math.floor(time.time() / period) + 1
     for tick, sample in enumerate(islice(stream, samples), first):
         time.sleep(max(tick * period - time.time(), 0.0))
+        sent = [(tick, dict(zip(plain, sample.values.tolist(), strict=False)))]
+        for state, (value, age) in zip(
+            labs, sample.values[len(plain) :].reshape(-1, 2).tolist(), strict=True
+        ):
+            if not math.isnan(value):
+                sent.append((tick - round(age), {state: value}))
         for outlet in outlets:
-            outlet(datetime.fromtimestamp(tick * period, UTC), sample.values.tolist())
+            for own, values in sent:
+                outlet(datetime.fromtimestamp(own * period, UTC), values)
     time.sleep(_LINGER_SECONDS)  # Subscribers have yet to fetch the last sample.

@@ -39,6 +39,8 @@ class Update(NamedTuple):
     time: datetime
     values: Sequence[tuple[float | str, int]]
     """For each variable, its value and its status code."""
+    keys: Sequence[str] | None = None
+    """The variables that the values are for, unless that is all of them."""
 
 
 class _Users(UserManager):
@@ -132,9 +134,9 @@ class VariableServer:
             server.iserver.private_key = settings.identity.key
         return server
 
-    async def _populate(self, server: Server) -> list[ua.NodeId]:
+    async def _populate(self, server: Server) -> dict[str, ua.NodeId]:
         folders: dict[str, Node] = {}
-        nodes = []
+        nodes = {}
         nothing = ua.DataValue(StatusCode=ua.StatusCode(ua.UInt32(ua.StatusCodes.BadWaitingForInitialData)))
         for key, (folder, name, kind) in self._variables.items():
             if folder not in folders:
@@ -145,13 +147,12 @@ class VariableServer:
             blank = ua.Variant("" if kind is ua.VariantType.String else 0.0, kind)
             await folders[folder].add_variable(node, ua.QualifiedName(name, _NAMESPACE), blank)
             await server.write_attribute_value(node, nothing)
-            nodes.append(node)
+            nodes[key] = node
         return nodes
 
-    async def _write(self, server: Server, nodes: Sequence[ua.NodeId], update: Update) -> None:
+    async def _write(self, server: Server, nodes: Mapping[str, ua.NodeId], update: Update) -> None:
         now = datetime.now(UTC)
-        for node, variable, (value, status) in zip(
-            nodes, self._variables.values(), update.values, strict=True
-        ):
+        for key, (value, status) in zip(update.keys or nodes, update.values, strict=True):
+            node, variable = nodes[key], self._variables[key]
             variant, code = ua.Variant(value, variable.kind), ua.StatusCode(ua.UInt32(status))
             await server.write_attribute_value(node, ua.DataValue(variant, code, update.time, now))  # type: ignore[arg-type]
