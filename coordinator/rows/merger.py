@@ -66,11 +66,17 @@ class Merger:
         self._plant = _Inbox(merged)
         self._ticks: deque[tuple[Tick, float]] = deque()
         self._agents = {agent_role(agent.name): _AgentInbox(agent, merged) for agent in plan}
+        self.link(plan)
+        self._capacity = max(2 * _WINDOW, min(16 * _WINDOW, _QUEUED_IN_ALL // len(plan)))
+        self._rejoining_until = -math.inf
+
+    def link(self, plan: Sequence[Assignment]) -> None:
+        """Note who hears from whom, which a swap may change."""
+        for inbox in self._agents.values():
+            inbox.listeners.clear()
         for agent in plan:
             for peer in agent.peers:
                 self._agents[agent_role(peer)].listeners.append(self._agents[agent_role(agent.name)])
-        self._capacity = max(2 * _WINDOW, min(16 * _WINDOW, _QUEUED_IN_ALL // len(plan)))
-        self._rejoining_until = -math.inf
 
     @property
     def latest(self) -> int:
