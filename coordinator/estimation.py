@@ -9,19 +9,34 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..protocol.errors import KoopmeshError
+from ..protocol.errors import KoopmeshError, ModelError
 from ..protocol.model.plan import plan_agents
 from ..protocol.model.plant_model import PlantModel
 from ..protocol.net.transport import QUICK_LINK_TIMEOUT, Transport
 from ..protocol.usage import process_usage
-from ..protocol.wire.messages import NONE, PLANT, Heartbeat, Message, Offer, Orders, Phase, Result, Tick
+from ..protocol.wire.messages import (
+    NONE,
+    PLANT,
+    Heartbeat,
+    Message,
+    Offer,
+    Orders,
+    Phase,
+    Result,
+    SwapAnswer,
+    SwapPiece,
+    SwapRequest,
+    Tick,
+)
 from .hub import Hub
+from .recording.models import load_copy, models_used, remove_copies, write_models
 from .recording.outcome import RunOutcome
 from .recording.recorder import Recorder
 from .recording.resume import RunCheckpoint, fingerprint, load_position, save_position
 from .recording.run_folder import RunFolder, write_status
 from .rows.merger import Merger
 from .rows.observer import Observer
+from .swapping import Prepare, Swaps
 
 PATIENCE = 120.0
 _STATUS_SECONDS = 0.5
@@ -44,6 +59,7 @@ class EstimationHub(Hub):
         model: PlantModel,
         out: Path,
         state: Path,
+        prepare: Prepare,
         *,
         patience: float | None = None,
         descriptor: int | None = None,
@@ -53,6 +69,15 @@ class EstimationHub(Hub):
         super().__init__(transport, model.id, [a.name for a in self._plan], patience or PATIENCE, descriptor)
         self._out, self._state, self._observers = out, state, observers
         self._position = load_position(state, out, model.id, transport.network.run)
+        self._swaps = Swaps(model, state, self.contacts, prepare)
+        if self._position and self._position.swaps:
+            try:
+                self._swaps.resume(self._position.swaps, load_copy(state, self._position.swaps[-1].id))
+            except ModelError as error:
+                raise ModelError(
+                    f"{error} It is the model that the run was swapped to. Give every role that model's own "
+                    "folder, which begins a new run and keeps the rows so far."
+                ) from None
         self._cleanup = ExitStack()
         self._begun = False
         self._stage = "running"
@@ -107,6 +132,8 @@ class EstimationHub(Hub):
         for observer in self._observers:
             observer.begin(offer, self._recorder.rows)
         self._save()
+        if self._swaps.done:
+            self._note_swap()
         self._write_status(Phase.RUNNING.value)
 
     def take(self, sender: str, message: Message, now: float) -> None:
@@ -115,8 +142,17 @@ class EstimationHub(Hub):
         elif self._begun and type(message) is Tick and sender == PLANT:
             self._merger.take_tick(message, now)
             self._tick_time = time.time()
+        elif (
+            type(message) is SwapRequest and sender != PLANT and (piece := self._swaps.serve(sender, message))
+        ):
+            self.send(sender, piece)
         else:
             self.codec.drop("unexpected")
+
+    def consider_swap(self, piece: SwapPiece, now: float) -> SwapAnswer:
+        if self._begun and self.tolerant:
+            return self._swaps.receive(piece, now)
+        return super().consider_swap(piece, now)
 
     def acknowledge(self, role: str, orders: Orders, heartbeat: Heartbeat | None, now: float) -> Orders:
         if not self._begun:
@@ -124,14 +160,20 @@ class EstimationHub(Hub):
         written = self._written if self.tolerant else self._merger.merged
         silence = max(time.time() - self._tick_time, 0.0)
         return self._merger.acknowledge(
-            role, orders._replace(written=written, silence=silence), heartbeat, now
+            role, self._swaps.fill_in(orders._replace(written=written, silence=silence)), heartbeat, now
         )
 
     def work(self, now: float) -> bool:
-        merger, recorder = self._merger, self._recorder
+        merger, recorder, swaps = self._merger, self._recorder, self._swaps
         for row in merger.rows(now):
             self.idle = 0.0
-            recorder.add(row)
+            swapped = swaps.takes_over(row, recorder.rows)
+            recorder.add(row := swaps.of_running_model(row))
+            if swapped:
+                # The checkpoint takes the swap with its first row, before any other process hears of either.
+                self._commit()
+                self._note_swap()
+                self.order_all()
             if row.tick.label:
                 for observer in self._observers:
                     observer.row(row)
@@ -143,11 +185,14 @@ class EstimationHub(Hub):
         plant = self.contacts[PLANT].heartbeat
         if plant and plant.finished and merger.drained(plant.number):
             self._stage = "ended"
+            swaps.give_up("The run has ended.")
             self._commit()
             self._save()
         return self._stage == "ended"
 
     def housekeep(self, now: float) -> None:
+        if self.offer and self._swaps.advance(now, self._merger.latest, self.offer.period):
+            self.order_all()
         if now < self._chores_due:
             return
         began = time.thread_time()
@@ -163,7 +208,7 @@ class EstimationHub(Hub):
             return status
         for role, name in self.agents.items():
             status["agents"][name]["lag"] = self._merger.lag(role)
-        return self._recorder.with_progress(status)
+        return self._recorder.with_progress(status) | self._models_used() | {"on_trial": self._swaps.on_trial}
 
     def _resume(self, position: RunCheckpoint) -> None:
         for observer in self._observers:
@@ -173,6 +218,14 @@ class EstimationHub(Hub):
         self.phase = Phase.RUNNING
         self.begin(position.offer)
         log.info("The coordinator resumes after %s rows.", f"{self._recorder.rows:,}")
+
+    def _note_swap(self) -> None:
+        write_models(self._out, self._model.id, self._swaps.done)
+        remove_copies(self._state, but=self._swaps.swap)
+        self._merger.link(plan_agents(self._swaps.model))
+
+    def _models_used(self) -> dict[str, Any]:
+        return {"models": models_used(self._model.id, self._swaps.done)}
 
     def _commit(self) -> None:
         if self._merger.merged > self._written:
@@ -185,7 +238,12 @@ class EstimationHub(Hub):
             size = self._recorder.folder.size
             where = (self._written, size, fingerprint(self._out, size), self._tick_time, self._stage)
             position = RunCheckpoint(
-                self.codec.run, self._model.id, self.offer, *where, self._recorder.snapshot()
+                self.codec.run,
+                self._model.id,
+                self.offer,
+                *where,
+                self._recorder.snapshot(),
+                tuple(self._swaps.done),
             )
             save_position(self._state, position)
 
@@ -223,6 +281,7 @@ class EstimationHub(Hub):
                 member["cpu_us_per_sample"] = round(1e6 * cpu / samples, 1)
                 member["bytes_per_sample"] = round(traffic / samples, 1)
         return {
+            **self._models_used(),
             "drops": dict(drops),
             "coordinator": {**status["coordinator"], **usage},
             "plant": status["plant"],

@@ -36,6 +36,8 @@ from ..protocol.wire.messages import (
     Phase,
     Query,
     Status,
+    SwapAnswer,
+    SwapPiece,
     agent_role,
 )
 from .recording.run_folder import new_status
@@ -81,7 +83,8 @@ class Hub(ABC):
         self._transport = transport
         self._socket = transport.socket(zmq.ROUTER, self._receive)
         notice_silence(self._socket, self.link_timeout)
-        transport.listen(self._socket, COORDINATOR, transport.network.bind, descriptor)
+        port = transport.listen(self._socket, COORDINATOR, transport.network.bind, descriptor)
+        self.address = transport.network.bind._replace(port=port)
         self._socket.set(zmq.LINGER, 1000)
 
     @abstractmethod
@@ -102,6 +105,12 @@ class Hub(ABC):
     def acknowledge(self, role: str, orders: Orders, heartbeat: Heartbeat | None, now: float) -> Orders:
         """Fill in what the job has to say to a member, in answer to `heartbeat` if there is one."""
         return orders
+
+    def consider_swap(self, piece: SwapPiece, now: float) -> SwapAnswer:
+        """Answer a piece of a new model."""
+        return SwapAnswer(
+            piece.swap, NONE, "refused", "Only a paced run that has started can swap its model."
+        )
 
     @property
     def tolerant(self) -> bool:
@@ -132,6 +141,9 @@ class Hub(ABC):
 
     def enter(self, phase: Phase) -> None:
         self.phase, self.idle = phase, 0.0
+        self.order_all()
+
+    def order_all(self) -> None:
         for role in self.contacts:
             self.order(role)
 
@@ -156,7 +168,7 @@ class Hub(ABC):
         return new_status(
             self.codec.run,
             self.phase.value,
-            coordinator={"pid": os.getpid(), "drops": dict(self.codec.drops)},
+            coordinator={"pid": os.getpid(), "address": str(self.address), "drops": dict(self.codec.drops)},
             plant=self._describe(self.contacts[PLANT], now),
             agents={name: self._describe(self.contacts[role], now) for role, name in self.agents.items()},
         )
@@ -190,6 +202,10 @@ class Hub(ABC):
                 if type(message) is Query:
                     answer = Status(json.dumps(self.status(now)))
                     socket.send_multipart((route, self.codec.encode(answer)), NOW)
+                elif type(message) is SwapPiece:
+                    socket.send_multipart(
+                        (route, self.codec.encode(self._admit_swap(run, message, now))), NOW
+                    )
                 elif sender not in self.contacts:
                     self.codec.drop("unexpected")
                 elif run and run != self.codec.run:
@@ -199,6 +215,17 @@ class Hub(ABC):
                         socket.send_multipart((route, self.codec.encode(_bare_orders(Phase.WAITING))), NOW)
                 else:
                     self._dispatch(route, sender, message, now)
+
+    def _admit_swap(self, run: str, piece: SwapPiece, now: float) -> SwapAnswer:
+        if not (self._transport.network.keys or self.address.is_loopback):
+            reason = (
+                "The coordinator listens off loopback without keys. Only a run with keys takes a swap there."
+            )
+        elif run and run != self.codec.run:
+            reason = f"The coordinator at {self.address} has another run. Check the folder and --coordinator."
+        else:
+            return self.consider_swap(piece, now)
+        return SwapAnswer(piece.swap, NONE, "refused", reason)
 
     def _dispatch(self, route: bytes, sender: str, message: Message, now: float) -> None:
         if type(message) is Heartbeat:
@@ -232,7 +259,7 @@ class Hub(ABC):
             if self.phase is Phase.LINKING and not self.tolerant:
                 # The others have said that they are ready, but their links to it are those of its last life.
                 self.codec.run, self.phase, self.offer = os.urandom(8).hex(), Phase.WAITING, None
-                self.contacts = {other: Contact() for other in self.contacts}
+                self.contacts.update({other: Contact() for other in self.contacts})
                 return
             contact.restarts += 1
             contact.earlier_drops.update(before.drops)

@@ -18,6 +18,7 @@ COMMANDS = {
     "estimate": "Step 3: replay recorded data through the model.",
     "run": "Estimate live, from OPC UA, MQTT, a simulator or a file.",
     "refit": "Learn a model again from newer data, with the same settings.",
+    "swap": "Move a live run to a new model, with no lost row.",
     "serve": "Serve a simulated plant over OPC UA or MQTT.",
     "deploy": "Write files and keys for Compose, Swarm or Kubernetes.",
     "reproduce": "Run the paper's case studies, and draw its figures and table.",

@@ -3,6 +3,8 @@
 import hashlib
 import io
 import logging
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +19,22 @@ _STAMP, _NUMBER = ".stamp", ".number"
 log = logging.getLogger(__name__)
 
 
+def agent_file(folder: Path, agent: str, ending: str) -> Path:
+    # A subsystem's name need not be fit for a file's.
+    return folder / f"agent-{hashlib.sha256(agent.encode()).hexdigest()[:16]}{ending}"
+
+
+def remove_checkpoints(folder: Path, agent: str, but: Collection[int]) -> None:
+    """Those of the models that came by other swaps than these."""
+    kept = {agent_file(folder, agent, f"-{swap}.npz") for swap in but}
+    with suppress(OSError):
+        for path in set(folder.glob(agent_file(folder, agent, "-*.npz").name)) - kept:
+            path.unlink()
+
+
 class Checkpoint:
-    def __init__(self, folder: Path, agent: str, run: str, model: str) -> None:
-        # A subsystem's name need not be fit for a file's.
-        self.path = folder / f"agent-{hashlib.sha256(agent.encode()).hexdigest()[:16]}.npz"
+    def __init__(self, folder: Path, agent: str, run: str, model: str, swap: int = 0) -> None:
+        self.path = agent_file(folder, agent, f"-{swap}.npz" if swap else ".npz")
         self._agent = agent
         self._stamps = [f"{version} {run} {model}" for version in range(1, FORMAT + 1)]
         self._failing = False

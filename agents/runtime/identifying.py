@@ -14,6 +14,7 @@ from ...protocol.usage import release_memory
 from ...protocol.wire.array_transfer import OutgoingArrays
 from ...protocol.wire.messages import (
     COORDINATOR,
+    PIECE_BYTES,
     PLANT,
     Message,
     ModelPiece,
@@ -24,7 +25,6 @@ from ...protocol.wire.messages import (
 )
 from ..collective import Exchange, Program, Total
 
-PIECE_BYTES = 2**20
 _STAGE_STEP = 0.005
 _REQUESTS_PER_TURN = 64
 

@@ -122,7 +122,7 @@ class Stepper:
         previous, self._reported, self._round = self._reported, self.number, None
         late = now + spent / 1e9 >= self._arrival + self._deadline
         fields = (self.number, previous, *outcome[:3], self._step_ns, tuple(self._missed), late, outcome.labs)
-        return new_tuple(Result, fields)
+        return new_tuple(Result, (*fields, 0, b""))
 
     def _begin(self) -> Payload:
         (number, episode, values), self._arrival = self._samples.popleft()

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...protocol.wire.messages import Offer
+from .models import Swap
 from .run_folder import ESTIMATES, read_json, write_bytes, writing
 
 FORMAT = 2
@@ -32,6 +33,8 @@ class RunCheckpoint:
     stage: str
     """It is "running", then "ended" once the last row is written, then "closed" once the report is."""
     recorder: dict[str, Any]
+    swaps: tuple[Swap, ...] = ()
+    """`model` is the one that the run began with, which its roles are given."""
 
 
 def fingerprint(out: Path, size: int) -> int:
@@ -66,7 +69,8 @@ def load_position(state: Path, out: Path, model: str, run: str) -> RunCheckpoint
         return None
     fields = json.loads(body)
     offer: list[Any] = [tuple(item) if isinstance(item, list) else item for item in fields.pop("offer")]
-    position = RunCheckpoint(offer=Offer(*offer), **fields)
+    swaps = tuple(Swap(*swap) for swap in fields.pop("swaps", ()))
+    position = RunCheckpoint(offer=Offer(*offer), swaps=swaps, **fields)
     if position.model != model or (position.run != run if run else position.stage == "closed"):
         return None
     if fingerprint(out, position.size) != position.fingerprint:

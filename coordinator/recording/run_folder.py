@@ -24,12 +24,13 @@ from ...protocol.errors import InputError, RunError
 from ...protocol.files import replace_file
 
 ESTIMATES, SUMMARY, REPORT, STATUS = "estimates.csv", "summary.json", "report.html", "status.json"
+MODELS = "models.csv"
 PARTIAL = "estimates.partial.csv"
 CHECKPOINTS = ".checkpoints"
 STATUS_FORMAT = 1
 
 _STAGING = ".koopmesh-finishing-"
-_RESULTS = (ESTIMATES, SUMMARY, REPORT)
+_RESULTS = (ESTIMATES, SUMMARY, REPORT, MODELS)
 
 log = logging.getLogger(__name__)
 

@@ -1,5 +1,6 @@
 """`koopmesh coordinator`: the coordinator in a process of its own."""
 
+from functools import partial
 from pathlib import Path
 
 import click
@@ -46,7 +47,7 @@ def coordinator(
     from ...protocol.net.transport import Transport
     from ...protocol.spec.spec_file import load_spec
     from ..runners.closing import close_estimation, close_identification
-    from ..wiring.models import open_model, with_settings
+    from ..wiring.models import as_replacement, open_model, with_settings
     from ..wiring.outputs import open_outputs, other_readers
 
     if role.spec and outputs.flags():
@@ -64,7 +65,14 @@ def coordinator(
             observers = [ProgressBar(), *open_outputs(model, outputs, out, check, readers, reads_from)]
             state, stop = role.state or out / CHECKPOINTS, StopRequest()
             hub = EstimationHub(
-                transport, model, out, state, patience=patience, descriptor=listener, observers=observers
+                transport,
+                model,
+                out,
+                state,
+                partial(as_replacement, estimator),
+                patience=patience,
+                descriptor=listener,
+                observers=observers,
             )
             close_estimation(model, hub.conduct(stop, role.pulse), stop)
         elif role.spec:

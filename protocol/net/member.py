@@ -58,6 +58,7 @@ class Member(ABC):
         self.wants: tuple[str, ...] = ()
         self.number = NONE
         self.ready = self.finished = self.left = False
+        self.trial, self.objection = 0, ""
         self.expecting = 0
         """Its next step needs at least this many messages, which other members are about to send."""
         self._transport = transport
@@ -157,6 +158,8 @@ class Member(ABC):
             attempt=backlog.attempt,
             usage=usage,
             drops={**self.codec.drops, **({"backlog_full": backlog.overflow} if backlog.overflow else {})},
+            trial=self.trial,
+            objection=self.objection,
         )
         self._control.send(self.codec.encode(heartbeat), NOW)
         self._beat_due, self._since_beat = now + HEARTBEAT_SECONDS, 0
@@ -213,7 +216,8 @@ class Member(ABC):
                 self._sprint = _PACED_SPRINT if orders.period else self.lockstep_sprint
                 self.publisher.open(lossless=not orders.period)
                 self.subscriber.open(lossless=not orders.period, timeout=0.4 * self._sprint)
-            self.subscriber.follow(orders.addresses)
+            # The orders may be older than a change in what it wants.
+            self.subscriber.follow({r: orders.addresses[r] for r in self.wants if r in orders.addresses})
 
 
 Builder = Callable[[Transport], Sequence[Member]]

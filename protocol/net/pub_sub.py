@@ -1,6 +1,6 @@
 """The publish and subscribe sockets between members. A frame is a topic, a zero byte, and a message."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from time import monotonic
 
 import zmq
@@ -100,6 +100,12 @@ class Subscriber:
                 continue
             if self._addresses.get(role) != address:
                 self._dial(role, address)
+
+    def keep(self, roles: Collection[str]) -> None:
+        """Stop listening to all others."""
+        for role in self._addresses.keys() - set(roles):
+            self._transport.disconnect(self._socket, self._addresses.pop(role))
+        self.greeted.intersection_update(roles)
 
     def redial(self, silent_since: float) -> None:
         for role, address in list(self._addresses.items()):

@@ -12,7 +12,20 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ProtocolError, RunError
-from .messages import KINDS, VERSION, Failure, Heartbeat, Message, Offer, Orders, Phase, Query, Status
+from .messages import (
+    KINDS,
+    VERSION,
+    Failure,
+    Heartbeat,
+    Message,
+    Offer,
+    Orders,
+    Phase,
+    Query,
+    Status,
+    SwapAnswer,
+    SwapPiece,
+)
 
 MAX_MESSAGE_BYTES = 16 * 2**20
 MAX_ITEMS = 100_000
@@ -22,7 +35,7 @@ MAX_NUMBER = 2**53
 FLOAT = np.dtype("<f8")
 new_tuple = tuple.__new__
 """Makes a named tuple faster than its constructor, which is written in Python."""
-_ANY_MODEL = (Failure, Query, Status)
+_ANY_MODEL = (Failure, Query, Status, SwapPiece, SwapAnswer)
 # A process sends or receives these before it knows the id of its run.
 _ANY_RUN = (Heartbeat, Orders, Offer, *_ANY_MODEL)
 _WARNINGS = {

@@ -20,6 +20,13 @@ NO_LABS = np.zeros(0)
 NONE = -1
 """The value of a sample number while there is no sample yet."""
 
+MAX_SWAP = 2**32
+"""A swap's id is a random number from 1 to this. 0 stands for the model that the run began with."""
+ROUNDS_PER_SWAP = 2**20
+"""A payload's round counts from this many times the id of the swap that brought its model."""
+WARM_UP_SAMPLES = 1000
+PIECE_BYTES = 2**20
+
 
 def agent_role(name: str) -> str:
     """An agent's name on the wire. The prefix tells a subsystem called "plant" from the plant itself."""
@@ -62,6 +69,9 @@ class Heartbeat(NamedTuple):
     """How often it has gone back to resend."""
     usage: dict[str, float]
     drops: dict[str, int]
+    trial: int = 0
+    """The swap whose estimator it has built and linked, or to which it has an objection."""
+    objection: str = ""
 
 
 class Orders(NamedTuple):
@@ -84,6 +94,12 @@ class Orders(NamedTuple):
     """Seconds since the latest tick."""
     reason: str
     """Why the run failed."""
+    swap: int = 0
+    """The swap that brought the running model."""
+    trial: int = 0
+    """The swap whose model is to run beside it, or 0."""
+    warm_up: int = NONE
+    """The sample from which to warm that model's estimator up, once every agent has built it."""
 
 
 class Offer(NamedTuple):
@@ -140,6 +156,10 @@ class Result(NamedTuple):
     """It was finished after the deadline."""
     labs: Floats = NO_LABS
     """A `LabReport` for each lab result that came with this sample."""
+    swap: int = 0
+    """The swap that brought the model that made it."""
+    trial: bytes = b""
+    """The encoded `Result` of the model on trial, once that is warm."""
 
 
 class Summand(NamedTuple):
@@ -221,6 +241,39 @@ class Receipt(NamedTuple):
     offset: int
 
 
+# In a swap.
+
+
+class SwapPiece(NamedTuple):
+    """A piece of a packed model: from `koopmesh swap` to the coordinator, or from there to an agent."""
+
+    swap: int
+    offset: int
+    size: int
+    data: bytes
+
+
+def piece_of(swap: int, packed: bytes, offset: int) -> SwapPiece:
+    return SwapPiece(swap, offset, len(packed), packed[offset : offset + PIECE_BYTES])
+
+
+class SwapRequest(NamedTuple):
+    """An agent asks for a piece."""
+
+    swap: int
+    offset: int
+
+
+class SwapAnswer(NamedTuple):
+    """The coordinator's answer to each piece, which may be empty."""
+
+    swap: int
+    received: int
+    outcome: str
+    """It is "going", and then "done", "refused" for a fault of the model, or "failed"."""
+    text: str
+
+
 Message = (
     Heartbeat
     | Orders
@@ -238,5 +291,8 @@ Message = (
     | Payload
     | Chunk
     | Receipt
+    | SwapPiece
+    | SwapRequest
+    | SwapAnswer
 )
 KINDS: tuple[type[Message], ...] = get_args(Message)

@@ -29,6 +29,9 @@ EXAMPLES = [
     m.Payload(3, 0, VALUES),
     m.Chunk(1, 0, {"z": (2, 2), "scalar": ()}, VALUES),
     m.Receipt(1, 65536),
+    m.SwapPiece(7, 0, 2, b"\0\1"),
+    m.SwapRequest(7, 0),
+    m.SwapAnswer(7, 2, "going", ""),
 ]
 CODEC = Codec("agent a", "model", "run")
 

@@ -1,0 +1,65 @@
+"""A new model's estimator beside the running one, until the coordinator has decided. No I/O.
+
+It first replays the recent readings, with its peers and without deadlines. Once it has caught up it is warm,
+and each of the running estimator's results waits to leave together with its own.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+from ...protocol.wire.messages import Readings, Result
+from .stepper import Stepper
+
+LEAST_SAMPLES = 100
+"""Of a warm-up, unless it reaches back to where the running estimator started too."""
+_LONGEST_WAIT = 60.0
+"""Seconds for which it may wait for new samples to make up that number."""
+
+
+class Trial:
+    def __init__(self, stepper: Stepper) -> None:
+        self.started = self.warm = False
+        self.objection = ""
+        self.old: deque[Result] = deque()
+        self.new: deque[Result] = deque()
+        self._stepper = stepper
+        self._lacking = 0
+        self._diverged = -math.inf
+
+    def start(self, recent: Sequence[Readings], period: float) -> None:
+        self.started = True
+        whole = bool(recent) and recent[0].number <= max(recent[-1].episode, 0)
+        self._lacking = 0 if whole else LEAST_SAMPLES
+        for readings in recent:
+            self.take_readings(readings, math.inf)
+        if self._lacking * period > _LONGEST_WAIT:
+            self.objection = (
+                f"It has only {len(recent)} recent samples to warm the new estimator up on. "
+                f"Swap again after {self._lacking} more."
+            )
+
+    def take_readings(self, readings: Readings, now: float) -> None:
+        if self.started:
+            self._stepper.take_readings(readings, now if self.warm else math.inf)
+            self._lacking -= 1
+
+    def take_result(self, result: Result) -> None:
+        """One of the new estimator's."""
+        if any(flag.startswith("diverged:") for flag in result.flags):
+            self._diverged = result.number
+        if self.warm or (result.number == self._stepper.taken and self._lacking <= 0):
+            if result.number - self._diverged < LEAST_SAMPLES:
+                self.objection = "The new estimate diverges on the latest samples. Refit on data like them."
+            self.warm = True
+            self.new.append(result)
+
+    def pairs(self) -> Iterator[tuple[Result, Result | None]]:
+        """The results in `old` that can leave, each with the new estimator's for that sample."""
+        old, new = self.old, self.new
+        while old and (new or not self.warm):
+            if new and new[0].number < old[0].number:
+                new.popleft()
+            else:
+                both = new and new[0].number == old[0].number
+                yield old.popleft(), new.popleft() if both else None

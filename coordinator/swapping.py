@@ -1,0 +1,226 @@
+"""The coordinator's side of moving a run to another model. docs/protocol.md tells the steps.
+
+While a model is on trial the agents send both models' results. So the swap itself is one decision here, which
+lies in the checkpoint, and no agent has to hear of it in time.
+"""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..protocol.background import in_background
+from ..protocol.errors import KoopmeshError, ProtocolError
+from ..protocol.model.packing import MAX_PACKED_BYTES, ModelPacker, unpack_model
+from ..protocol.model.plan import plan_agents
+from ..protocol.model.plant_model import PlantModel
+from ..protocol.wire.codec import decode
+from ..protocol.wire.messages import (
+    MAX_SWAP,
+    NONE,
+    PLANT,
+    WARM_UP_SAMPLES,
+    Orders,
+    Result,
+    SwapAnswer,
+    SwapPiece,
+    SwapRequest,
+    agent_role,
+    piece_of,
+)
+from .hub import Contact
+from .recording.models import Swap, keep_copy, remove_copies
+from .rows.merger import Row
+from .text import first_few
+
+Prepare = Callable[[PlantModel, PlantModel], PlantModel]
+"""Gives a model the run's estimator options. Raises if it cannot then replace the second, or is unstable."""
+
+TRIAL_SECONDS = 120.0
+_SILENT_SECONDS = 10.0
+_KEPT_ANSWERS = 16
+
+log = logging.getLogger(__name__)
+
+
+class _Offered:
+    """A model that the agents can fetch."""
+
+    def __init__(self, model: PlantModel) -> None:
+        self.model, self.packer = model, ModelPacker(model)
+        self.needs = {agent_role(a.name): (*a.subsystems, *a.peers) for a in plan_agents(model)}
+
+
+@dataclass
+class _Attempt:
+    swap: int
+    size: int
+    since: float
+    """When its latest piece came, and later when its trial began."""
+    restarts: dict[str, int]
+    packed: bytearray = field(default_factory=bytearray)
+    checking: Future[_Offered] | None = None
+    offered: _Offered | None = None
+    warm_up: int = NONE
+
+
+class Swaps:
+    def __init__(
+        self, first: PlantModel, state: Path, contacts: Mapping[str, Contact], prepare: Prepare
+    ) -> None:
+        self.model, self.swap = first, 0
+        """The running model, and the swap that brought it."""
+        self.done: list[Swap] = []
+        self._state, self._contacts, self._prepare = state, contacts, prepare
+        self._running: _Offered | None = None
+        self._attempt: _Attempt | None = None
+        self._answers: dict[int, SwapAnswer] = {}
+
+    @property
+    def _agents(self) -> dict[str, Contact]:
+        return {role: contact for role, contact in self._contacts.items() if role != PLANT}
+
+    @property
+    def on_trial(self) -> str | None:
+        """The id of the model that the agents are warming up."""
+        return self._attempt.offered.model.id if self._attempt and self._attempt.offered else None
+
+    def resume(self, done: Sequence[Swap], model: PlantModel) -> None:
+        self.done, self.swap, self.model, self._running = list(done), done[-1].id, model, _Offered(model)
+
+    def fill_in(self, orders: Orders) -> Orders:
+        attempt = self._attempt
+        trial, warm_up = (attempt.swap, attempt.warm_up) if attempt and attempt.offered else (0, NONE)
+        return orders._replace(swap=self.swap, trial=trial, warm_up=warm_up)
+
+    def receive(self, piece: SwapPiece, now: float) -> SwapAnswer:
+        """Take a piece from `koopmesh swap`, and say how its swap stands."""
+        if done := next((swap for swap in self.done if swap.id == piece.swap), None):
+            where = f"row {done.first_row:,} ({done.first_time})"
+            return SwapAnswer(piece.swap, NONE, "done", f"The run uses model {done.model} from {where} on.")
+        if piece.swap in self._answers:
+            return self._answers[piece.swap]
+        attempt = self._attempt
+        if not (attempt and attempt.swap == piece.swap):
+            if piece.offset:
+                return SwapAnswer(piece.swap, NONE, "failed", "The coordinator was restarted. Swap again.")
+            if attempt:
+                return SwapAnswer(piece.swap, NONE, "failed", "Another swap is under way. Wait for it.")
+            if not (0 < piece.swap <= MAX_SWAP and 0 < piece.size <= MAX_PACKED_BYTES):
+                return SwapAnswer(piece.swap, NONE, "refused", "It is too large. Start a new run with it.")
+            restarts = {role: contact.restarts for role, contact in self._agents.items()}
+            attempt = self._attempt = _Attempt(piece.swap, piece.size, now, restarts)
+        if not attempt.checking and piece.offset == len(attempt.packed):
+            attempt.packed += piece.data
+            attempt.since = now
+            if len(attempt.packed) >= attempt.size:
+                attempt.checking = in_background(lambda: self._check(attempt))
+        return SwapAnswer(piece.swap, len(attempt.packed), "going", "")
+
+    def serve(self, role: str, request: SwapRequest) -> SwapPiece | None:
+        attempt = self._attempt
+        on_trial = attempt.offered if attempt and attempt.swap == request.swap else None
+        offered = self._running if request.swap == self.swap else on_trial
+        if not offered:
+            return None
+        return piece_of(request.swap, offered.packer.pack(offered.needs[role]), request.offset)
+
+    def advance(self, now: float, latest: int, period: float) -> bool:
+        """Move a swap on, or give it up. `latest` is the last sample. Returns whether the orders changed."""
+        if not (attempt := self._attempt):
+            return False
+        if not attempt.checking:
+            return now - attempt.since > _SILENT_SECONDS and self.give_up("The model did not arrive whole.")
+        if not attempt.offered:
+            return attempt.checking.done() and self._begin_trial(attempt, attempt.checking, now)
+        if problem := self._problem(attempt, now):
+            return self.give_up(problem)
+        unready = [
+            r for r, c in self._agents.items() if not (c.heartbeat and c.heartbeat.trial == attempt.swap)
+        ]
+        if now - attempt.since > (limit := TRIAL_SECONDS + 3 * period):
+            return self.give_up(
+                f"{first_few(unready)} did not get the model and link to its peers within {limit:.0f} s. "
+                "Check the network between the agents."
+                if unready
+                else f"The new estimators did not catch up within {limit:.0f} s. Check that samples come, "
+                "and with koopmesh bench that the machines have time for both models."
+            )
+        if unready or attempt.warm_up != NONE:
+            return False
+        attempt.warm_up = max(latest - WARM_UP_SAMPLES, 0)
+        return True
+
+    def takes_over(self, row: Row, rows: int) -> bool:
+        """Make the swap if every agent has a sound estimate by the new model. `rows` come before this one."""
+        attempt = self._attempt
+        if not (attempt and attempt.offered and row.tick.label) or self._objection(attempt):
+            return False
+        found = (_made_by(attempt.swap, result) for result in row.results)
+        if not all(new and not new.missed and np.isfinite(new.values).all() for new in found):
+            return False
+        self.model, self.swap, self._running = attempt.offered.model, attempt.swap, attempt.offered
+        self.done.append(Swap(self.swap, self.model.id, rows, row.tick.label))
+        self._attempt = None
+        log.info("The run uses model %s from row %s on.", self.model.id, f"{rows:,}")
+        return True
+
+    def of_running_model(self, row: Row) -> Row:
+        """An agent that has sent only another model's estimate is absent."""
+        swap = self.swap
+        if all(result is None or result.swap == swap for result in row.results):
+            return row
+        return row._replace(results=[_made_by(swap, result) for result in row.results])
+
+    def give_up(self, reason: str, outcome: str = "failed") -> bool:
+        if attempt := self._attempt:
+            log.warning("The model was not swapped. %s", reason)
+            self._answers[attempt.swap] = SwapAnswer(attempt.swap, NONE, outcome, reason)
+            if len(self._answers) > _KEPT_ANSWERS:
+                del self._answers[next(iter(self._answers))]
+            self._attempt = None
+            remove_copies(self._state, but=self.swap)
+        return attempt is not None
+
+    def _check(self, attempt: _Attempt) -> _Offered:
+        model = unpack_model(bytes(attempt.packed), "The model that arrived")
+        offered = _Offered(self._prepare(model, self.model))
+        keep_copy(self._state, attempt.swap, offered.packer.pack())
+        return offered
+
+    def _begin_trial(self, attempt: _Attempt, checked: Future[_Offered], now: float) -> bool:
+        if error := checked.exception():
+            return self.give_up(str(error) if isinstance(error, KoopmeshError) else repr(error), "refused")
+        if checked.result().model.id == self.model.id:
+            return self.give_up(f"The run already uses model {self.model.id}.", "done")
+        attempt.offered, attempt.since = checked.result(), now
+        return True
+
+    def _problem(self, attempt: _Attempt, now: float) -> str:
+        for role, contact in self._agents.items():
+            if contact.restarts != attempt.restarts[role]:
+                return f"{role} was restarted. Swap again."
+            if now - contact.heard > _SILENT_SECONDS:
+                return f"{role} is absent. Swap again when it is back."
+        return self._objection(attempt)
+
+    def _objection(self, attempt: _Attempt) -> str:
+        for role, contact in self._agents.items():
+            if (beat := contact.heartbeat) and beat.trial == attempt.swap and beat.objection:
+                return f"{role}: {beat.objection}"
+        return ""
+
+
+def _made_by(swap: int, result: Result | None) -> Result | None:
+    if result is None or result.swap == swap:
+        return result
+    try:
+        other = decode(result.trial).message
+    except ProtocolError:
+        return None
+    if type(other) is Result and (other.swap, other.number) == (swap, result.number):
+        return other if len(other.values) == len(result.values) else None
+    return None
