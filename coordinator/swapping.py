@@ -55,7 +55,7 @@ class _Offered:
 
 
 @dataclass
-class _Attempt:
+class _Pending:
     swap: int
     size: int
     since: float
@@ -76,7 +76,7 @@ class Swaps:
         self.done: list[Swap] = []
         self._state, self._contacts, self._prepare = state, contacts, prepare
         self._running: _Offered | None = None
-        self._attempt: _Attempt | None = None
+        self._pending: _Pending | None = None
         self._answers: dict[int, SwapAnswer] = {}
 
     @property
@@ -86,14 +86,14 @@ class Swaps:
     @property
     def on_trial(self) -> str | None:
         """The id of the model that the agents are warming up."""
-        return self._attempt.offered.model.id if self._attempt and self._attempt.offered else None
+        return self._pending.offered.model.id if self._pending and self._pending.offered else None
 
     def resume(self, done: Sequence[Swap], model: PlantModel) -> None:
         self.done, self.swap, self.model, self._running = list(done), done[-1].id, model, _Offered(model)
 
     def fill_in(self, orders: Orders) -> Orders:
-        attempt = self._attempt
-        trial, warm_up = (attempt.swap, attempt.warm_up) if attempt and attempt.offered else (0, NONE)
+        pending = self._pending
+        trial, warm_up = (pending.swap, pending.warm_up) if pending and pending.offered else (0, NONE)
         return orders._replace(swap=self.swap, trial=trial, warm_up=warm_up)
 
     def receive(self, piece: SwapPiece, now: float) -> SwapAnswer:
@@ -103,26 +103,26 @@ class Swaps:
             return SwapAnswer(piece.swap, NONE, "done", f"The run uses model {done.model} from {where} on.")
         if piece.swap in self._answers:
             return self._answers[piece.swap]
-        attempt = self._attempt
-        if not (attempt and attempt.swap == piece.swap):
+        pending = self._pending
+        if not (pending and pending.swap == piece.swap):
             if piece.offset:
                 return SwapAnswer(piece.swap, NONE, "failed", "The coordinator was restarted. Swap again.")
-            if attempt:
+            if pending:
                 return SwapAnswer(piece.swap, NONE, "failed", "Another swap is under way. Wait for it.")
             if not (0 < piece.swap <= MAX_SWAP and 0 < piece.size <= MAX_PACKED_BYTES):
                 return SwapAnswer(piece.swap, NONE, "refused", "It is too large. Start a new run with it.")
             restarts = {role: contact.restarts for role, contact in self._agents.items()}
-            attempt = self._attempt = _Attempt(piece.swap, piece.size, now, restarts)
-        if not attempt.checking and piece.offset == len(attempt.packed):
-            attempt.packed += piece.data
-            attempt.since = now
-            if len(attempt.packed) >= attempt.size:
-                attempt.checking = in_background(lambda: self._check(attempt))
-        return SwapAnswer(piece.swap, len(attempt.packed), "going", "")
+            pending = self._pending = _Pending(piece.swap, piece.size, now, restarts)
+        if not pending.checking and piece.offset == len(pending.packed):
+            pending.packed += piece.data
+            pending.since = now
+            if len(pending.packed) >= pending.size:
+                pending.checking = in_background(lambda: self._check(pending))
+        return SwapAnswer(piece.swap, len(pending.packed), "going", "")
 
     def serve(self, role: str, request: SwapRequest) -> SwapPiece | None:
-        attempt = self._attempt
-        on_trial = attempt.offered if attempt and attempt.swap == request.swap else None
+        pending = self._pending
+        on_trial = pending.offered if pending and pending.swap == request.swap else None
         offered = self._running if request.swap == self.swap else on_trial
         if not offered:
             return None
@@ -130,18 +130,18 @@ class Swaps:
 
     def advance(self, now: float, latest: int, period: float) -> bool:
         """Move a swap on, or give it up. `latest` is the last sample. Returns whether the orders changed."""
-        if not (attempt := self._attempt):
+        if not (pending := self._pending):
             return False
-        if not attempt.checking:
-            return now - attempt.since > _SILENT_SECONDS and self.give_up("The model did not arrive whole.")
-        if not attempt.offered:
-            return attempt.checking.done() and self._begin_trial(attempt, attempt.checking, now)
-        if problem := self._problem(attempt, now):
+        if not pending.checking:
+            return now - pending.since > _SILENT_SECONDS and self.give_up("The model did not arrive whole.")
+        if not pending.offered:
+            return pending.checking.done() and self._begin_trial(pending, pending.checking, now)
+        if problem := self._problem(pending, now):
             return self.give_up(problem)
         unready = [
-            r for r, c in self._agents.items() if not (c.heartbeat and c.heartbeat.trial == attempt.swap)
+            r for r, c in self._agents.items() if not (c.heartbeat and c.heartbeat.trial == pending.swap)
         ]
-        if now - attempt.since > (limit := TRIAL_SECONDS + 3 * period):
+        if now - pending.since > (limit := TRIAL_SECONDS + 3 * period):
             return self.give_up(
                 f"{first_few(unready)} did not get the model and link to its peers within {limit:.0f} s. "
                 "Check the network between the agents."
@@ -149,22 +149,22 @@ class Swaps:
                 else f"The new estimators did not catch up within {limit:.0f} s. Check that samples come, "
                 "and with koopmesh bench that the machines have time for both models."
             )
-        if unready or attempt.warm_up != NONE:
+        if unready or pending.warm_up != NONE:
             return False
-        attempt.warm_up = max(latest - WARM_UP_SAMPLES, 0)
+        pending.warm_up = max(latest - WARM_UP_SAMPLES, 0)
         return True
 
     def takes_over(self, row: Row, rows: int) -> bool:
         """Make the swap if every agent has a sound estimate by the new model. `rows` come before this one."""
-        attempt = self._attempt
-        if not (attempt and attempt.offered and row.tick.label) or self._objection(attempt):
+        pending = self._pending
+        if not (pending and pending.offered and row.tick.label) or self._objection(pending):
             return False
-        found = (_made_by(attempt.swap, result) for result in row.results)
+        found = (_made_by(pending.swap, result) for result in row.results)
         if not all(new and not new.missed and np.isfinite(new.values).all() for new in found):
             return False
-        self.model, self.swap, self._running = attempt.offered.model, attempt.swap, attempt.offered
+        self.model, self.swap, self._running = pending.offered.model, pending.swap, pending.offered
         self.done.append(Swap(self.swap, self.model.id, rows, row.tick.label))
-        self._attempt = None
+        self._pending = None
         log.info("The run uses model %s from row %s on.", self.model.id, f"{rows:,}")
         return True
 
@@ -176,40 +176,40 @@ class Swaps:
         return row._replace(results=[_made_by(swap, result) for result in row.results])
 
     def give_up(self, reason: str, outcome: str = "failed") -> bool:
-        if attempt := self._attempt:
+        if pending := self._pending:
             log.warning("The model was not swapped. %s", reason)
-            self._answers[attempt.swap] = SwapAnswer(attempt.swap, NONE, outcome, reason)
+            self._answers[pending.swap] = SwapAnswer(pending.swap, NONE, outcome, reason)
             if len(self._answers) > _KEPT_ANSWERS:
                 del self._answers[next(iter(self._answers))]
-            self._attempt = None
+            self._pending = None
             remove_copies(self._state, but=self.swap)
-        return attempt is not None
+        return pending is not None
 
-    def _check(self, attempt: _Attempt) -> _Offered:
-        model = unpack_model(bytes(attempt.packed), "The model that arrived")
+    def _check(self, pending: _Pending) -> _Offered:
+        model = unpack_model(bytes(pending.packed), "The model that arrived")
         offered = _Offered(self._prepare(model, self.model))
-        keep_copy(self._state, attempt.swap, offered.packer.pack())
+        keep_copy(self._state, pending.swap, offered.packer.pack())
         return offered
 
-    def _begin_trial(self, attempt: _Attempt, checked: Future[_Offered], now: float) -> bool:
+    def _begin_trial(self, pending: _Pending, checked: Future[_Offered], now: float) -> bool:
         if error := checked.exception():
             return self.give_up(str(error) if isinstance(error, KoopmeshError) else repr(error), "refused")
         if checked.result().model.id == self.model.id:
             return self.give_up(f"The run already uses model {self.model.id}.", "done")
-        attempt.offered, attempt.since = checked.result(), now
+        pending.offered, pending.since = checked.result(), now
         return True
 
-    def _problem(self, attempt: _Attempt, now: float) -> str:
+    def _problem(self, pending: _Pending, now: float) -> str:
         for role, contact in self._agents.items():
-            if contact.restarts != attempt.restarts[role]:
+            if contact.restarts != pending.restarts[role]:
                 return f"{role} was restarted. Swap again."
             if now - contact.heard > _SILENT_SECONDS:
                 return f"{role} is absent. Swap again when it is back."
-        return self._objection(attempt)
+        return self._objection(pending)
 
-    def _objection(self, attempt: _Attempt) -> str:
+    def _objection(self, pending: _Pending) -> str:
         for role, contact in self._agents.items():
-            if (beat := contact.heartbeat) and beat.trial == attempt.swap and beat.objection:
+            if (beat := contact.heartbeat) and beat.trial == pending.swap and beat.objection:
                 return f"{role}: {beat.objection}"
         return ""
 
