@@ -70,6 +70,9 @@ class Board(Observer):
         self._truth_at = {s: first + i for i, s in enumerate(offer.truth) if s not in self._reading_at}
         self._offer, self._rows, self._row_time = offer, rows, monotonic()
 
+    def swap(self, model: PlantModel) -> None:
+        self._model_id, self._spec = model.id, model.spec
+
     def row(self, row: Row) -> None:
         label = row.tick.label
         values = np.concatenate(

@@ -77,6 +77,8 @@ def describe_status(status: Mapping[str, Any]) -> str:
     header = ["agent", "state", "pid", "p50 µs", "p99 µs", "max µs", "lag", "missed", "restarts", "drops"]
     written = f"; rows written: {status['samples']:,}" if "samples" in status else ""
     parts = [f"Run {status['run']}: {status['state']}{written}.", text_table(header, rows)]
+    if len(models := status.get("models", ())) > 1:
+        parts[0] += f" Model {models[-1]['model']} since row {models[-1]['first_row']:,}."
     if status.get("labs"):
         parts.append(_lab_table(status["labs"]))
     return "\n\n".join(filter(None, [*parts, "\n".join(refit_advice(status))]))

@@ -15,6 +15,7 @@ from ...protocol.model.plan import Assignment
 from ...protocol.model.plant_model import PlantModel
 from ...protocol.wire.messages import Offer, Result
 from ..rows.merger import Row
+from ..scores.health import ModelHealth
 from ..scores.labs import lab_results
 from ..scores.latency import Histogram
 from ..scores.traces import Traces
@@ -84,6 +85,11 @@ class Recorder:
             self.rows += 1
             if len(self._block) == self._block_rows:
                 self._digest()
+
+    def swap(self, model: PlantModel) -> None:
+        """The rows from here on are another model's, whose health is judged afresh."""
+        self._digest()
+        self._traces.health = ModelHealth(model)
 
     @property
     def tallies(self) -> Mapping[str, Tally]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ...protocol.model.plant_model import PlantModel
 from ...protocol.wire.messages import NONE, Offer
 from .merger import Row
 
@@ -17,6 +18,9 @@ class Observer:
 
     def begin(self, offer: Offer, rows: int) -> None:
         """The run starts or, after `rows` rows, resumes."""
+
+    def swap(self, model: PlantModel) -> None:
+        """The rows from here on are made by this model. It has the same columns and agents."""
 
     def row(self, row: Row) -> None:
         """Each labelled row, in order."""
