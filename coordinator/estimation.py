@@ -124,6 +124,8 @@ class EstimationHub(Hub):
         folder = RunFolder(self._out, not offer.lockstep, position.size if position else 0)
         self._cleanup.callback(folder.close)
         self._recorder = Recorder(folder, self._model, self._plan, offer)
+        if self._swaps.done:
+            self._recorder.swap(self._swaps.model)
         if position:
             self._recorder.restore(position.recorder)
         shape = (len(self._model.spec.online), len(offer.truth))
@@ -167,7 +169,8 @@ class EstimationHub(Hub):
         merger, recorder, swaps = self._merger, self._recorder, self._swaps
         for row in merger.rows(now):
             self.idle = 0.0
-            swapped = swaps.takes_over(row, recorder.rows)
+            if swapped := swaps.takes_over(row, recorder.rows):
+                recorder.swap(swaps.model)
             recorder.add(row := swaps.of_running_model(row))
             if swapped:
                 # The checkpoint takes the swap with its first row, before any other process hears of either.
@@ -223,6 +226,8 @@ class EstimationHub(Hub):
         write_models(self._out, self._model.id, self._swaps.done)
         remove_copies(self._state, but=self._swaps.swap)
         self._merger.link(plan_agents(self._swaps.model))
+        for observer in self._observers:
+            observer.swap(self._swaps.model)
 
     def _models_used(self) -> dict[str, Any]:
         return {"models": models_used(self._model.id, self._swaps.done)}
@@ -260,6 +265,11 @@ class EstimationHub(Hub):
 
     def _conclude(self, complete: bool) -> RunOutcome:
         self._commit()
+        if swaps := self._swaps.done:
+            self._recorder.notes.append(
+                f"The model was swapped, last to {swaps[-1].model} at row {swaps[-1].first_row:,}. "
+                "The scores cover all rows. The scales, settings and held-out errors are the first model's."
+            )
         outcome = self._recorder.conclude(complete, self._facts())
         self._write_status("finished" if complete else "stopped")
         if complete:

@@ -203,7 +203,8 @@ class Swaps:
         for role, contact in self._agents.items():
             if contact.restarts != pending.restarts[role]:
                 return f"{role} was restarted. Swap again."
-            if now - contact.heard > _SILENT_SECONDS:
+            # A coordinator that has just been restarted has yet to hear from its agents.
+            if now - (contact.heard if contact.heartbeat else pending.since) > _SILENT_SECONDS:
                 return f"{role} is absent. Swap again when it is back."
         return self._objection(pending)
 
