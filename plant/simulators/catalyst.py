@@ -23,11 +23,11 @@ ADIABATIC_RISE = 8.0  # K for each kmol/m³ that reacts
 COOLING_RATE = 2.0  # 1/h
 
 PERIOD_HOURS = 5 / 60
-LENGTHS = (4320, 1440, 4320)
+LENGTHS = (2880, 864, 2880)
 INPUT_RANGES = np.array([[9.0, 345.0, 345.0], [11.0, 355.0, 355.0]])
 """Of the flow, in m³/h, and the two jackets' temperatures."""
 MEAN_HOLD = 36
-LAST_ACTIVITY, DECAY_HOURS = 0.6, 120.0
+LAST_ACTIVITY, DECAY_HOURS = 0.6, 96.0
 INITIAL_CONDITION = np.array([350.0, 2.0, 352.6, 0.95])
 DISTURBANCE_STD = np.array([0.05, 0.004] * 2)
 SENSOR_STD = np.full(2, 0.1)
