@@ -38,7 +38,8 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
 
     truth, count = held_out_truth(data), len(data.hidden)
     means = np.array([model.mean[:count] for model in models])[:, None]
-    readout, reported = with_readout(data, readings, run.estimates)
+    baseline = lagged_regression(data, readings) if readings.columns else means
+    readout, reported = with_readout(data, readings, run.estimates, baseline)
     band, inside = calibrate_band(data, run, reported, readout.share if readout else np.ones(count))
     # No model fitted without a start-up can follow it, and its errors would hide all the others.
     start_up = start_up_block(data, reported)
@@ -55,7 +56,7 @@ def assess(snapshots: Snapshots, settings: Settings, part: SubsystemModel) -> Pr
         open_loop=error(rolled_out),
         estimation=error(reported),
         training_mean=error(means),
-        regression=error(lagged_regression(data, readings) if readings.columns else means),
+        regression=error(baseline),
         coverage=mean_square(inside[scored]),
         trace_rows=data.file_rows[rows],
         trace_truth=data.truth[rows] * scale.span + scale.low,

@@ -19,21 +19,30 @@ WORTH_A_NETWORK = 0.98
 """The share of a state's held-out RMSE that each must get below, to be kept for that state."""
 RECENCY = 1.5
 """Each block's squared errors count this many times those of the one before."""
+FAR_AHEAD = 0.1
+"""Nothing is fitted where the model errs less than this share of the baseline on every hidden state."""
 OUT_OF_REACH = 1 / 3
 """No network is trained for a state whose model errs less than this share of the linear regression."""
 
 
 def with_readout(
-    data: TrainingData, readings: Regressors, estimates: Floats
+    data: TrainingData, readings: Regressors, estimates: Floats, baseline: Floats
 ) -> tuple[Readout | None, Floats]:
-    """The readout, if it is allowed and pays, and the held-out estimates as they are then reported."""
+    """The readout, if it is allowed and pays, and the held-out estimates as they are then reported.
+
+    `estimates` are the model's, and `baseline` those of a plain regression.
+    """
     wanted = data.spec.identification
     allowed = wanted.readout or (wanted.readout is None and wanted.fit != "pinv" and wanted.tune)
     if not (allowed and readings.columns and data.hidden.any()):
         return None, estimates
-    regression, truth = fit_regression(data, readings), held_out_truth(data)
+    truth = held_out_truth(data)
     # No fit without a start-up can follow it, so its errors say nothing of the fits from all rows.
     truth[start_up_block(data, estimates)] = np.nan
+    far_ahead = _rmse(estimates, truth) < FAR_AHEAD * _rmse(baseline, truth)
+    if far_ahead[data.hidden].all() and not wanted.readout:
+        return None, estimates
+    regression = fit_regression(data, readings)
     candidates = [estimates, regression.held_out]
     alone, linear = (_rmse(values, truth) for values in candidates)
     mixable = np.isfinite(alone + linear)
