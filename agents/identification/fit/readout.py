@@ -30,7 +30,7 @@ BEND_ROWS = (0, LAGS + 1, LAGS + 3)
 BEND_PENALTY = 4.0
 SHARPNESS = 3
 """Models are averaged with weights of (held-out mean squared error)^-SHARPNESS. Picking one is noisier."""
-MOST_SAMPLED = 8000
+MOST_SAMPLED, MOST_SAMPLED_VALUES = 8000, 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,8 @@ def fit_regression(data: TrainingData, readings: Regressors) -> Regression:
     kept = np.flatnonzero(~bend | np.isin(np.arange(len(ages)) // (2 * count), BEND_ROWS))
     ages, bend, averaged = ages[kept], bend[kept], kept >= (LAGS + 1) * 2 * count
     known = np.flatnonzero(np.isfinite(data.truth[:, data.hidden]).any(axis=1))
-    sampled = known[np.linspace(0, len(known) - 1, min(len(known), MOST_SAMPLED)).astype(np.int64)]
+    most = min(len(known), MOST_SAMPLED, MOST_SAMPLED_VALUES // len(kept))
+    sampled = known[np.linspace(0, len(known) - 1, most).astype(np.int64)]
     fits = _Fits(data, series, bank_matrix(), kept, sampled)
     # An average varies less than its signal, which should not make it cheaper to use.
     variance = np.maximum(fits.variance, 1e-8)
