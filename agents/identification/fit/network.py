@@ -23,7 +23,7 @@ MEMORIES = (((0, 1, 2), 12), ((0, 1, 2, 5), 80))
 UNITS = 32
 MOST_COLUMNS = 16
 STEPS, BATCH, RATE = 600, 64, 0.01
-MOST_PASSES = 16
+MOST_PASSES = 32
 """A short history gets fewer steps, so that a row is drawn no more often than this."""
 SPARSITY, DECAY = 4e-4, 0.1
 """The penalty on the weights' absolute values, and their decay for each unit of the learning rate."""
