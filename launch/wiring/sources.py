@@ -14,7 +14,7 @@ from ...protocol.errors import DataError, InputError
 from ...protocol.external.endpoint import Endpoint
 from ...protocol.lab_results import with_results, without_repeats
 from ...protocol.model.plant_model import PlantModel
-from ...protocol.spec.plant_spec import PlantSpec
+from ...protocol.spec.plant_spec import PlantSpec, lab_columns
 from ...protocol.table import Sample, Table
 from ...protocol.wire.messages import Offer
 from .options import PaceOptions, SimulatorOptions, SpecOptions
@@ -41,7 +41,7 @@ def open_source(
         raise InputError(f"{option} applies to a simulator ({', '.join(SIMULATORS)}), not to {names[0]}.")
     if endpoint is None:
         return open_files(model, [Path(name) for name in names], pace.samples)
-    feed, link = connect_live(model.spec, endpoint, _live_period(model, pace))
+    feed, link = connect_live(model.spec, endpoint, _live_period(model, pace), model.period)
     link.watch(strict)
     atexit.register(link.close)
     source = live_source(model.spec, endpoint, feed, pace.samples)
@@ -66,7 +66,14 @@ def verify_source(model: PlantModel, names: Sequence[str], pace: PaceOptions, se
 
 def open_files(model: PlantModel, paths: Sequence[Path], rows: int | None = None) -> Source:
     spec = model.spec
-    table = _read(spec, paths, spec.readings, spec.states + spec.lab_sources, model.period)
+    optional = spec.states + spec.lab_sources
+    table = _read(spec, paths, spec.readings, optional, model.period)
+    if model.period and table.notes and any(lab_columns(state)[1] in table.columns for state in spec.labs):
+        # A recording counts the ages of results in its own rows, even if the run was played faster.
+        own = _read(spec, paths, spec.readings, optional, None) if len(paths) == 1 else table
+        if own.period and len(own) > len(table):
+            note = f"{own.source}: recorded every {own.period:g} s, and each row is one sample of the model."
+            table = replace(own, notes=(*own.notes, note))
     if not len(table):
         raise DataError(f"{table.source}: there are no rows to estimate. Check the export.")
     return table_source(spec, with_results(spec, table, model.period), rows)

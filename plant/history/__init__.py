@@ -17,6 +17,7 @@ from ...protocol.spec.data_options import DataOptions
 from ...protocol.table import Table
 from .align.assemble import assemble
 from .cells.modes import numbered
+from .cells.names import locate
 from .cells.sheet import Sheet
 from .cells.units import check_one_unit
 from .formats.detect import open_file, open_frame
@@ -24,6 +25,7 @@ from .tags.extract import extract
 from .tags.request import Extract, TagRequest
 from .time.stamps import SECOND
 from .time.streams import describe_sources
+from .time.times import unit_of
 
 __all__ = ["read_everything", "read_history", "table_from_frames"]
 
@@ -117,10 +119,24 @@ def _read(sheets: Iterable[Sheet], required: Sequence[str], request: TagRequest)
     return assemble(extracts, required, request, notes)
 
 
+def _holds_only_results(sheet: Sheet, request: TagRequest) -> bool:
+    found = locate(request.names or (), sheet.names, sheet.source)
+    return bool(found) and found.keys() <= request.labs.keys()
+
+
 def _extract(sheets: Iterable[Sheet], request: TagRequest) -> tuple[list[Extract], list[str]]:
-    extracts, notes = [], []
+    extracts, notes, of_labs = [], [], []
     for sheet in sheets:
+        if request.labs and _holds_only_results(sheet, request):
+            of_labs.append(sheet)
+            continue
         extracts.append(extract(sheet, request))
+        notes += sheet.notes
+    # The steps between results say nothing of the unit of their time column, so the other files do.
+    units = (unit_of(stream.stamps) for found in extracts for stream in found.streams)
+    options = replace(request.options, time_unit=request.options.time_unit or next(units, None))
+    for sheet in of_labs:
+        extracts.append(extract(sheet, replace(request, options=options)))
         notes += sheet.notes
     for tag in {tag for found in extracts for tag in found.units}:
         holders = [found for found in extracts if tag in found.units]

@@ -60,13 +60,13 @@ class Feed:
         self._readings = len(columns)
         self._warned: set[tuple[str, str]] = set()
 
-    def expect_results(self, spec: PlantSpec, time_nodes: bool) -> None:
+    def expect_results(self, spec: PlantSpec, time_nodes: bool, speed: float = 1.0) -> None:
         """Add the labs' columns. A sample then holds `spec.online` in place of `spec.readings`."""
         timed = spec.tags.opcua.drawn if time_nodes else {}
         self.labs = dict(enumerate(spec.labs, len(self.columns)))
         self.draw_times = dict(enumerate(timed, len(self.columns) + len(self.labs)))
         self.columns = (*self.columns, *spec.labs, *(lab_columns(state)[1] for state in timed))
-        self._results = LiveResults(spec, self._grid, time_nodes, self.warn_of_lab)
+        self._results = LiveResults(spec, self._grid, time_nodes, speed, self.warn_of_lab)
         self._readings = len(spec.readings)
 
     def warn_of_lab(self, state: str, trouble: str) -> None:

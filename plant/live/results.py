@@ -39,16 +39,21 @@ class _LabTag:
 
 class LiveResults:
     def __init__(
-        self, spec: PlantSpec, grid: LiveGrid, time_nodes: bool, warn: Callable[[str, str], None]
+        self,
+        spec: PlantSpec,
+        grid: LiveGrid,
+        time_nodes: bool,
+        speed: float,
+        warn: Callable[[str, str], None],
     ) -> None:
-        """`warn` is given a state, and what is wrong with its results."""
+        """`speed` is the plant's seconds to one of the clock. `warn` is given a state and what is wrong."""
         live = spec.tags.live
         self._grid, self._warn, self._queue = grid, warn, ResultQueue(spec)
         self._stamps_are_draws = (live.lab_stamps or live.stamps) != "arrival"
         self._stamps_are_trusted = live.stamps != "arrival" or live.lab_stamps == "drawn"
         self._doubts_stamps = live.lab_stamps is None
         self._labs = {
-            state: _LabTag(delay, time_nodes and state in spec.tags.opcua.drawn)
+            state: _LabTag(delay / speed, time_nodes and state in spec.tags.opcua.drawn)
             for state, delay in spec.lab_delay.items()
         }
         self._stored: list[tuple[str, int, float]] = []

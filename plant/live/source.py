@@ -11,8 +11,13 @@ from .grid import LiveGrid
 _LONGEST_DEFAULT_WAIT = 2.0
 
 
-def connect_live(spec: PlantSpec, endpoint: Endpoint, period: float) -> tuple[Feed, Link]:
-    """Begin to connect. The feed's columns are `spec.readings`, any true states, and the labs' tags."""
+def connect_live(
+    spec: PlantSpec, endpoint: Endpoint, period: float, own_period: float | None = None
+) -> tuple[Feed, Link]:
+    """Begin to connect. The feed's columns are `spec.readings`, any true states, and the labs' tags.
+
+    `own_period` is the model's. Where a plant is played faster than that, so are its labs' delays.
+    """
     tags, period = spec.tags, max(round(period, 6), 1e-6)
     wait = tags.live.wait or min(period / 2, _LONGEST_DEFAULT_WAIT)
     places = _places(spec, endpoint)
@@ -22,7 +27,7 @@ def connect_live(spec: PlantSpec, endpoint: Endpoint, period: float) -> tuple[Fe
     ages = [tags.live.max_age.get(name, math.inf if name in held else 0.0) for name in columns]
     feed = Feed(columns, LiveGrid(period, wait, ages), by_arrival=tags.live.stamps == "arrival")
     if spec.labs:
-        feed.expect_results(spec, time_nodes=endpoint.is_opcua)
+        feed.expect_results(spec, endpoint.is_opcua, speed=(own_period or period) / period)
     link: Link
     if endpoint.is_opcua:
         from .opcua import Subscription

@@ -96,6 +96,13 @@ def read_time(
     return stamps, valid
 
 
+def unit_of(stamps: Stamps) -> str | None:
+    """The `time_unit` in which an elapsed time or a count was read."""
+    if stamps.kind is TimeKind.COUNTED:
+        return "sample"
+    return next((unit for unit, size in _UNITS.items() if size == stamps.unit and not stamps.dated), None)
+
+
 def _with_colons(clock: pa.Array) -> pa.Array:
     """Such as 18:30:00 for 18.30.00 or 18h30."""
     clock = pc.replace_substring_regex(clock, r"^\s*(\d\d?)[.h-](\d\d)[.-](\d\d)", r"\1:\2:\3")

@@ -88,6 +88,12 @@ def test_a_file_of_results_keeps_the_grid_of_the_process_data(read):
     assert (found.acts, found.history()) == ({35: (1, 14)}, {21: 1, 95 - 7: 2})
 
 
+def test_a_file_of_results_counts_time_in_the_unit_of_the_process_data(read):
+    minutes = PROCESS.set_axis(pd.RangeIndex(ROWS, name="time"))
+    hourly = pd.DataFrame({"CA": [1, 2]}, pd.Index([20, 80], name="time"))
+    assert read(hourly, minutes).acts == {30: (1, 10), 90: (2, 10)}
+
+
 def test_results_in_a_long_table_do_not_set_its_clock(read):
     long = pd.concat([PROCESS, own_file({7.3: 1, 50.9: 2})]).melt(ignore_index=False, var_name="tag").dropna()
     assert read(long).acts == {18: (1, 10), 61: (2, 10)}
@@ -103,6 +109,7 @@ def test_recorded_results_are_taken_as_they_stand(read):
     recorded = PROCESS.assign(CA_result=column({5: 1, 6: 1}), CA_age=column({5: 0, 6: 700}))
     found = read(recorded, lab_stamps="arrival")
     assert (found.acts, found.notes) == ({5: (1, 0), 6: (1, 700)}, "")
+    assert read(recorded, period=600.0).acts == found.acts
     with pytest.raises(DataError, match="00:06:00, CA_result has a value and CA_age is nan"):
         read(recorded.assign(CA_age=column({5: 0})))
 
