@@ -52,7 +52,17 @@ def random_case(seed):
             frame[column] = float(rng.integers(2))
     settings = {"tune": seed % 5 == 0, "delays": int(rng.integers(4)), "readout": bool(rng.integers(2))}
     estimator = {"method": METHODS[seed % len(METHODS)], "horizon": int(rng.integers(1, 4)), "iterations": 3}
-    return {"subsystems": subsystems, "identification": settings, "estimator": estimator}, frame
+    if rng.random() < 0.4:
+        settings["nonlinear"] = True
+    for part in subsystems.values():
+        if rng.random() < 0.3 and part["states"][-1] not in part["sensors"]:
+            part.update(labs=part["states"][-1:], lab_delay=int(rng.integers(4)))
+    return {
+        "sample_period": 1,
+        "subsystems": subsystems,
+        "identification": settings,
+        "estimator": estimator,
+    }, frame
 
 
 def outcome(seed):
