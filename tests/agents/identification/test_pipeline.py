@@ -178,9 +178,11 @@ def test_a_lift_is_chosen_where_the_plant_is_nonlinear_and_the_spec_overrules(rn
     for k in range(1, 600):
         x[k] = 0.6 * x[k - 1] + [0.4 * u[k - 1, 0], u[k - 1, 0] ** 2] + rng.normal(0, 0.01, 2)
     table = plant.table(x, x[:, :1] + rng.normal(0, 0.01, (600, 1)), u)
+    lifted = identify(plant, table, identification={"nonlinear": False}).subsystems["s0"]
     free = identify(plant, table).subsystems["s0"]
-    assert "square" in free.inputs.functions
-    assert free.assessment.estimation[1] < 0.1 * free.assessment.regression[1]
+    assert "square" in lifted.inputs.functions and free.dynamics.remainder and not free.inputs.functions
+    for part in (lifted, free):
+        assert part.assessment.estimation[1] < 0.1 * part.assessment.regression[1]
 
     given = {"ridge": 0.003, "delays": 2, "hidden_ridge": 0.5, "readout": False}
     document = {**plant.document(lifting=lambda _: []), "identification": given, "estimator": {"overlap": 0}}
