@@ -37,6 +37,7 @@ _SAMPLES_PER_TURN = 64
 _MOST_UNSENT_SECONDS = 0.01
 """Of a paced run's samples."""
 _WARM_UP_TURN_SECONDS = 0.002
+_REPEAT_SECONDS = 1.0
 
 
 class _Estimation:
@@ -49,6 +50,7 @@ class _Estimation:
         self.stepper = Stepper(built.assignment, built.estimator, drops, deadline)
         self.peers = {agent_role(name): name for name in built.assignment.peers}
         self.checkpoint, self._checkpoint_due = checkpoint, 0.0
+        self.last_frame, self.last_sent = b"", math.inf
 
     def save(self, now: float) -> bool:
         """Call it right after a result. Returns whether a checkpoint was due."""
@@ -139,7 +141,9 @@ class EstimatingAgent(Member):
         """Publish payloads until there is a result, or it has to wait."""
         while isinstance(message := estimation.stepper.advance(now), Payload):
             round_, values = estimation.first_round + message.round, message.values.astype(FLOAT, copy=False)
-            self.publisher.send_frame(frame_of(self._head, message.number, round_, values.tobytes()))
+            frame = frame_of(self._head, message.number, round_, values.tobytes())
+            self.publisher.send_frame(frame)
+            estimation.last_frame, estimation.last_sent = frame, now
         return message
 
     def _route(self, sender: str, payload: Payload) -> None:
@@ -161,6 +165,10 @@ class EstimatingAgent(Member):
             if trial.warm:
                 # Before the coordinator can choose it, so that a restart finds it warm.
                 estimation.save(now)
+        if not trial.warm and now - estimation.last_sent > _REPEAT_SECONDS:
+            # A warm-up has no deadlines, so two peers whose link lost a payload each would wait for ever.
+            self.publisher.send_frame(estimation.last_frame)
+            estimation.last_sent = now
         for old, new in trial.pairs():
             self._results.append(old._replace(trial=self.codec.encode(new)) if new else old)
         if self.subscriber.greeted.issuperset(estimation.peers):

@@ -12,7 +12,7 @@ from ...protocol.wire.messages import Readings, Result
 from .stepper import Stepper
 
 LEAST_SAMPLES = 100
-"""Of a warm-up, unless it reaches back to where the running estimator started too."""
+"""Of a warm-up, each with all its peers. Fewer do if the running estimator has had no more."""
 _LONGEST_WAIT = 60.0
 """Seconds for which it may wait for new samples to make up that number."""
 
@@ -24,31 +24,31 @@ class Trial:
         self.old: deque[Result] = deque()
         self.new: deque[Result] = deque()
         self._stepper = stepper
-        self._lacking = 0
+        self._lacking, self._whole = LEAST_SAMPLES, False
         self._diverged = -math.inf
 
     def start(self, recent: Sequence[Readings], period: float) -> None:
         self.started = True
-        whole = bool(recent) and recent[0].number <= max(recent[-1].episode, 0)
-        self._lacking = 0 if whole else LEAST_SAMPLES
+        self._whole = bool(recent) and recent[0].number <= max(recent[-1].episode, 0)
         for readings in recent:
             self.take_readings(readings, math.inf)
-        if self._lacking * period > _LONGEST_WAIT:
+        if not self._whole and (LEAST_SAMPLES - len(recent)) * period > _LONGEST_WAIT:
             self.objection = (
                 f"It has only {len(recent)} recent samples to warm the new estimator up on. "
-                f"Swap again after {self._lacking} more."
+                f"Swap again after {LEAST_SAMPLES - len(recent)} more."
             )
 
     def take_readings(self, readings: Readings, now: float) -> None:
         if self.started:
             self._stepper.take_readings(readings, now if self.warm else math.inf)
-            self._lacking -= 1
 
     def take_result(self, result: Result) -> None:
         """One of the new estimator's."""
         if any(flag.startswith("diverged:") for flag in result.flags):
             self._diverged = result.number
-        if self.warm or (result.number == self._stepper.taken and self._lacking <= 0):
+        self._lacking -= not result.missed
+        self._whole &= not result.missed
+        if self.warm or (result.number == self._stepper.taken and (self._whole or self._lacking <= 0)):
             if result.number - self._diverged < LEAST_SAMPLES:
                 self.objection = "The new estimate diverges on the latest samples. Refit on data like them."
             self.warm = True

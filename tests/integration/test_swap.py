@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import koopmesh as api
+from chaos.network import BridgedHosts, unavailable
 from koopmesh.launch.runners.role import Access
 from koopmesh.protocol.errors import KoopmeshError
 from koopmesh.protocol.model.model_file import build_model, load_model
@@ -17,7 +18,7 @@ from koopmesh.protocol.model.packing import ModelPacker
 from koopmesh.protocol.net.client import swap_model
 from koopmesh.protocol.net.keys import ALLOW_LIST
 from koopmesh.protocol.spec.spec_file import parse_spec
-from support.processes import Estimates, Job, after_rows, koopmesh, read_status, read_summary, until
+from support.processes import COMMAND, Estimates, Job, after_rows, koopmesh, read_status, read_summary, until
 from support.site import Site
 from support.tanks import make_tanks
 
@@ -124,3 +125,17 @@ def test_a_swap_is_refused_or_given_up_or_made_at_one_sample(tanks, tmp_path):
     np.testing.assert_allclose(rows.values[:first], before[:first], atol=1e-7)
     np.testing.assert_allclose(rows.values[first:undisturbed], after[first:undisturbed], atol=1e-7)
     np.testing.assert_allclose(rows.values[-1, :6], after[-1, :6], atol=1e-4)
+
+
+def test_off_loopback_both_ends_want_keys(tanks, tmp_path):
+    if reason := unavailable():
+        pytest.skip(reason)
+    with BridgedHosts(["north"]) as hosts:
+        inside = (*hosts.inside("north"), *COMMAND)
+        plain = ["--model", tanks.model, "--out", tmp_path, "--bind", "0.0.0.0:7400", "--insecure"]
+        with Job("coordinator", *plain, command=inside):
+            for host, words in ((hosts.addresses["north"], "needs --key"), ("127.0.0.1", "without keys")):
+                assert (
+                    words
+                    in koopmesh("swap", tanks.model, "--coordinator", host, command=inside, code=2).stderr
+                )
