@@ -57,6 +57,13 @@ def unfit_models(model):
     }
 
 
+def has_recovered(run):
+    """An outage is 50 rows in the past."""
+    lines = (run / "estimates.csv").read_text().splitlines()
+    outage = [row for row, line in enumerate(lines) if "absent:" in line or "degraded:" in line]
+    return outage and outage[-1] < len(lines) - 50
+
+
 def test_a_swap_is_refused_or_given_up_or_made_at_one_sample(tanks, tmp_path):
     plant = make_tanks(tmp_path, 3, test_rows=6000)
     spec = {**load_model(tanks.model).spec.document, "sample_period": 60}
@@ -107,7 +114,7 @@ def test_a_swap_is_refused_or_given_up_or_made_at_one_sample(tanks, tmp_path):
             jobs[name].process.kill()
         jobs = {name: start(name) for name in ("coordinator", "s0")}
         until(lambda: read_status(run)["agents"]["s0"]["pid"] == jobs["s0"].process.pid)
-        after_rows(run, 40)
+        until(lambda: has_recovered(run))
         jobs["coordinator"].process.terminate()
         jobs["coordinator"].wait()
 
@@ -124,7 +131,7 @@ def test_a_swap_is_refused_or_given_up_or_made_at_one_sample(tanks, tmp_path):
     assert np.abs(before - after)[first].max() > 1e-4
     np.testing.assert_allclose(rows.values[:first], before[:first], atol=1e-7)
     np.testing.assert_allclose(rows.values[first:undisturbed], after[first:undisturbed], atol=1e-7)
-    np.testing.assert_allclose(rows.values[-1, :6], after[-1, :6], atol=1e-4)
+    np.testing.assert_allclose(rows.values[-1, :6], after[-1, :6], atol=1e-5)
 
 
 def test_off_loopback_both_ends_want_keys(tanks, tmp_path):
