@@ -22,7 +22,10 @@ def without_labs(model):
         name: {key: value for key, value in part.items() if not key.startswith("lab")}
         for name, part in model.spec.document["subsystems"].items()
     }
-    return replace(model, spec=parse_spec({**model.spec.document, "subsystems": parts}))
+    subsystems = {name: replace(part, labs=None) for name, part in model.subsystems.items()}
+    return replace(
+        model, spec=parse_spec({**model.spec.document, "subsystems": parts}), subsystems=subsystems
+    )
 
 
 def measure(work: Path, short: bool) -> Iterator[Figure]:
