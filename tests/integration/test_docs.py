@@ -38,7 +38,9 @@ def assert_alike(shown, real):
 def without_timing(text):
     """Leave out what depends on the machine's load: process ids, step times and late messages."""
     text = re.sub(r"^(Flags: degraded|Dropped messages: stale).*$", "", text, flags=re.MULTILINE)
-    return re.sub(r"^((?:unit|reactor)\d) +\d+ +(\S+)(?: +[\d,]+){3} +(\d+).*$", r"\1 \2 \3", text, flags=re.MULTILINE)
+    return re.sub(
+        r"^((?:unit|reactor)\d) +\d+ +(\S+)(?: +[\d,]+){3} +(\d+).*$", r"\1 \2 \3", text, flags=re.MULTILINE
+    )
 
 
 def follow(chapter, folder, spec):

@@ -17,6 +17,8 @@ from .calibration import held_out_truth, mean_square, start_up_block
 WORTH_A_REGRESSION = 0.99
 WORTH_A_NETWORK = 0.98
 """The share of a state's held-out RMSE that each must get below, to be kept for that state."""
+RISK_AVERSION = 0.1
+"""The power of the worst block's rise in squared error that a mix must make up for."""
 RECENCY = 1.5
 """Each block's squared errors count this many times those of the one before."""
 FAR_AHEAD = 0.1
@@ -55,7 +57,11 @@ def with_readout(
         """Mix the candidates so far, for each of `states` that gains enough by it."""
         mix = earned_shares(np.array([_rmse(values, truth) for values in candidates]))
         mixed = np.einsum("cs,cbrs->brs", mix, candidates)
-        taken = states & (_rmse(mixed, truth) < worth * _rmse(reported, truth))
+        gain = _rmse(mixed, truth) / _rmse(reported, truth)
+        # A mix that fails badly in one block may do so in a run, so it must gain that much more on the whole.
+        ratios = mean_square(mixed - truth, axis=1) / (mean_square(reported - truth, axis=1) + 1e-30)
+        risk = np.fmax.reduce(ratios, initial=1) ** RISK_AVERSION
+        taken = states & (gain * risk < worth)
         shares[: len(mix), taken], reported[..., taken] = mix[:, taken], mixed[..., taken]
 
     take_mix(mixable, np.inf if wanted.readout else WORTH_A_REGRESSION)
