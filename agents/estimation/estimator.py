@@ -191,6 +191,8 @@ class WindowEstimator(EstimatorState, ABC):
                 bands = output.scaled(bands, i, 1 + relifting.widening)
         if self.late.names:
             bands = output.degraded(bands, self.late.samples, self.late.variance(), self.measurements)
+        if self.flags:
+            bands = output.biased(bands, self.measurements)
         for measurements, extra in zip(self.measurements, bands.of_sensors, strict=True):
             measurements.extra_variance = extra
         values, reports = output.in_units(states, bands), NO_LABS

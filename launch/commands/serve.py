@@ -9,7 +9,7 @@ from ..wiring.options import COUNT, POSITIVE, SimulatorOptions
 
 
 @click.command()
-@click.argument("plant", metavar="cstr|soil|chain|separator")
+@click.argument("plant", metavar="cstr|soil|chain|separator|catalyst")
 @click.option("--opcua", metavar="[HOST:]PORT", help="Be an OPC UA server.  [default host: 127.0.0.1]")
 @click.option("--mqtt", metavar="URL", help="Publish to this broker.")
 @click.option(

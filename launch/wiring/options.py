@@ -176,6 +176,6 @@ source_option = click.option(
     required=True,
     multiple=True,
     metavar="SOURCE",
-    help="opc.tcp://…, mqtt://…, mqtts://…, cstr, soil, chain, separator, or a data file. "
+    help="opc.tcp://…, mqtt://…, mqtts://…, cstr, soil, chain, separator, catalyst, or a data file. "
     "Repeat it for several files.",
 )

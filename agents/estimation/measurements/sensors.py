@@ -58,6 +58,10 @@ class SensorScreen:
         self.bias = self.offset = self.leaps = self.repeats = 0.0
         self.usable = self.stepped = False
 
+    @property
+    def biased(self) -> bool:
+        return abs(self.bias) > self._bias_limit
+
     def judge(self, value: float, predicted: float, extra_variance: float) -> str | None:
         """Set `usable`, and return a flag if there is one. The prediction may be less sure than usual."""
         self.usable, self.innovation = False, math.nan

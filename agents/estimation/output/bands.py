@@ -26,6 +26,15 @@ class Output:
         )
         self.steady, self._usual = steady, steady[: len(self._low)].copy()
         self._inflation, self._share, self._history = (np.ones(len(self._low)) for _ in range(3))
+        self._read = [
+            (i, subsystem.sensors.index(sensor), place.start + subsystem.states.index(state))
+            for i, (name, place) in enumerate(places.items())
+            for subsystem in [spec.subsystems[name]]
+            for sensor, state in subsystem.measures.items()
+            if parts[i].input_limits  # A model of format 1 keeps its bands.
+        ]
+        """For each sensor that reads a state: its subsystem, its place there, and the state's place."""
+        self._sensor_spans = [part.sensors.span for part in parts]
         self.readouts: list[tuple[RunningReadout, slice]] = []
         for part, place in zip(parts, places.values(), strict=True):
             self._history[place] = part.dynamics.covariance[part.name].diagonal()[: len(part.states.low)]
@@ -88,6 +97,14 @@ class Output:
         """With one own subsystem's usual bands `factor` times as wide."""
         variance, place = bands.variance.copy(), self._places[index]
         variance[place] += (factor**2 - 1) * self._usual[place]
+        return bands._replace(variance=variance, std=np.sqrt(variance) * self._span)
+
+    def biased(self, bands: Bands, own: Sequence[Measurements]) -> Bands:
+        """While a sensor disagrees with the model, the state that it reads may be off by as much."""
+        variance = bands.variance.copy()
+        for i, sensor, state in self._read:
+            if (screen := own[i].sensors[sensor]).biased:
+                variance[state] += (screen.bias * self._sensor_spans[i][sensor] / self._span[state]) ** 2
         return bands._replace(variance=variance, std=np.sqrt(variance) * self._span)
 
     def in_units(self, reported: Floats, bands: Bands) -> Floats:

@@ -105,3 +105,9 @@ def test_a_sensor_may_rest_where_it_often_did_and_one_with_a_long_outage_is_stil
     data.loc[100:, "warm1"], data.loc[50, "warm2"] = 63, np.nan
     flags = model.estimate(data[ONLINE])["flags"]
     assert not flags.str.contains("frozen:warm1").any() and "missing:warm2" in flags[50]
+
+
+def test_the_band_of_a_measured_state_holds_its_error_while_the_plant_has_shifted(plant):
+    stepped = altered(plant, slice(100, None), slice(4), plant[1][100:, :4] + 6)
+    error, std = (stepped["T2"] - plant[2]["T2"] - 6)[200:], stepped.std[200:, 2]
+    assert np.all(std > 1.5 * plant[2].std[200:, 2]) and np.mean(np.abs(error) < 1.96 * std) > 0.95
