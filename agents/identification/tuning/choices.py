@@ -31,9 +31,13 @@ def describe_choices(
     def told(words: str, given: bool) -> str:
         return f"{words} (from the spec)" if given else words
 
-    choices = {"lifting": told(", ".join(part.states.functions) or "none", subsystem.lifting is not None)}
+    choices = {
+        "lifting": told(
+            ", ".join(subsystem.lifting or part.states.functions) or "none", subsystem.lifting is not None
+        )
+    }
     if subsystem.inputs:
-        lifts = ", ".join(part.inputs.functions) or "none"
+        lifts = ", ".join(subsystem.input_lifting or part.inputs.functions) or "none"
         choices["input_lifting"] = told(lifts, subsystem.input_lifting is not None)
     if snapshots.data.spec.identification.fit == "pinv":
         return (*choices.items(), ("fit", told("pseudo-inverse", True)))

@@ -170,7 +170,10 @@ def test_a_model_in_every_released_format_opens_and_estimates_as_it_did(version)
     """The stored files are never written again: a new format adds a folder, and a migration for the old."""
     stored = Path(__file__).parents[2] / "stored" / f"model-{version}"
     model, expected = koopmesh.load_model(stored), pd.read_csv(stored.with_suffix(".csv"))
-    found = model.estimate(expected[[*model.sensors, *model.inputs]]).drop(columns="flags")
+    data = expected[[*model.sensors, *model.inputs]].assign(
+        **{lab: expected[f"{lab}_lab"] for lab in model.labs}
+    )
+    found = model.estimate(data).drop(columns="flags")
     # A state that is its own sensor has its readings in the file, in place of its estimates.
     found = found.drop(columns=list(model.sensors), errors="ignore")
     np.testing.assert_allclose(found, expected[found.columns], atol=1e-6)
