@@ -19,12 +19,9 @@ class Lab(NamedTuple):
 
 
 def find_labs(subsystem: SubsystemSpec, grid: Floats) -> tuple[list[Lab], list[str]]:
-    """The labs, and warnings. Repeats of a result are blanked in `grid`, of the subsystem's columns."""
-    labs, warnings, columns = [], [], dict(zip(subsystem.columns, grid.T, strict=True))
-    for state in subsystem.labs:
-        if np.mean(_repeats(columns[state])) > 0.5:
-            columns[state][_repeats(columns[state])] = np.nan
-        labs.append(Lab(subsystem.states.index(state), -1, False))
+    """The labs, and warnings. A held sensor's repeats are blanked in `grid`, of the subsystem's columns."""
+    labs = [Lab(subsystem.states.index(state), -1, False) for state in subsystem.labs]
+    warnings, columns = [], dict(zip(subsystem.columns, grid.T, strict=True))
     for sensor, state in subsystem.measures.items():
         if held := _is_held(columns[sensor]):
             columns[sensor][_repeats(columns[sensor])] = np.nan

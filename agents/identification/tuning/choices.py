@@ -15,7 +15,8 @@ def describe_kind(part: SubsystemModel, gain: float | None) -> str:
     parts = []
     if remainder := part.dynamics.remainder:
         factors = np.count_nonzero(remainder.terms < len(remainder.middle), axis=0)
-        parts.append(f"{np.count_nonzero(factors > 1)} products")
+        products = np.count_nonzero(factors > 1)
+        parts.append(f"{products} product{'s' if products > 1 else ''}" if products else "the spec's lifts")
     if part.sensor_curves is not None:
         curved = np.count_nonzero(np.diff(part.sensor_curves, axis=1).any(axis=(1, 2)))
         parts.append(f"{curved} curved sensor{'s' if curved > 1 else ''}")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import koopmesh
+from koopmesh.agents.identification.fit import network
 from koopmesh.protocol.spec.plant_spec import METHODS
 
 
@@ -78,6 +79,8 @@ def outcome(seed):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_random_plant_is_estimated_or_refused():
+def test_a_random_plant_is_estimated_or_refused(monkeypatch):
+    # How well a readout's network is trained is not the question here, and would take most of the time.
+    monkeypatch.setattr(network, "STEPS", 20)
     outcomes = [outcome(seed) for seed in range(32)]
     assert set(outcomes) <= {"finite", "refused"} and outcomes.count("finite") >= 20
