@@ -14,7 +14,7 @@ CONSTANT_WITHIN = 1e-4
 DROP = 0.1
 """A meter that falls to exactly zero by more than this, in one sample, may have dropped out."""
 LEAP = 1.5
-"""A step of this many times the largest in the history is in doubt until it is confirmed."""
+"""A meter's step of this many times its largest in the history is in doubt until it is confirmed."""
 
 
 class InputScreen:
@@ -34,6 +34,7 @@ class InputScreen:
         self._usual_gap = float(limits.usual_gap[index]) if limits else 0.0
         self._rests = {float(end) for end in (0, 1) if limits and limits.rests[index, end]}
         self._zero = sentinels.scaled(0.0) if self._frozen_after < math.inf else math.nan
+        self._leap = LEAP * self._step if self._frozen_after < math.inf else math.inf
         self.reset()
 
     def reset(self) -> None:
@@ -81,7 +82,7 @@ class InputScreen:
             self.hindsight = value - self.value
         self.unmodelled = self._step == 0 and abs(value) > CONSTANT_WITHIN
         dropped = value == self._zero and abs(doubt) > DROP and held < math.inf
-        leapt = dropped or (0 < LEAP * self._step * (held + 1) < abs(doubt) and (self.leaps or move > 0))
+        leapt = dropped or (self._leap * (held + 1) < abs(doubt) and (self.leaps or move > 0))
         unconfirmed = bool(leapt) and self.leaps < CONFIRMATIONS
         if self.leaps and not leapt and self.value == self._zero:
             # It is back where it was, so it never left.

@@ -16,6 +16,27 @@ def corrections(network: Network, features: Floats) -> Floats:
     return correction
 
 
+class RunningNetwork:
+    """`corrections` for one sample within the history's range, where numpy's overhead is most of the work."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, heads = network, len(network.output)
+        self._output = network.output.reshape(-1, len(network.bias))
+        self._offset, self._floor, self._ceiling = (
+            a.ravel() for a in (network.offset, network.floor, network.ceiling)
+        )
+        self._sum = np.tile(np.eye(len(network.replaced)), heads)
+
+    def __call__(self, features: Floats) -> Floats:
+        network, read = self._network, features.take(self._network.inputs)
+        if np.minimum(np.maximum(read, network.low), network.high).tobytes() != read.tobytes():
+            return corrections(network, features)
+        heads = self._output.dot(np.maximum(network.hidden.dot(read) + network.bias, 0.0)) + self._offset
+        total: Floats = self._sum.dot(np.minimum(np.maximum(heads, self._floor), self._ceiling))
+        total -= network.replaced.dot(features)
+        return total
+
+
 def slopes(network: Network, features: Floats) -> Floats:
     """(states, features): the correction's Jacobian at one sample, were none of its limits reached."""
     units, fade = _units(network, features)

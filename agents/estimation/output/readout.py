@@ -8,7 +8,7 @@ from ....protocol.model.readout import Readout
 from ....protocol.spec.plant_spec import PlantSpec
 from ..mhe.payload import Slot
 from .filter_bank import Bank, bank_matrix, signals
-from .network import corrections, slopes
+from .network import RunningNetwork, corrections, slopes
 
 MEMORY = 3
 """Time constants until the bank has all but forgotten a value that was filled in."""
@@ -37,6 +37,7 @@ class RunningReadout:
         rows = len(readout.start_doubt.reshape(-1, 2 * len(values)))
         self._matrix = bank_matrix(rows - 1 - len(readout.time_constants), readout.time_constants)
         self._bank, self._errors = self.new_bank(), self.new_bank()
+        self._network = RunningNetwork(readout.network) if readout.network else None
         self._uncertain_for = 0
 
     def new_bank(self, channels: int = 1) -> Bank:
@@ -59,8 +60,8 @@ class RunningReadout:
         readout = self._readout
         self._bank.push(signals(slot.take(self._values), readout.pivot), restart)
         share = readout.weights.dot(self._bank.features)
-        if readout.network:
-            share += corrections(readout.network, self._bank.features)
+        if self._network:
+            share += self._network(self._bank.features)
         if restart or slot.take(self._uncertainties).tobytes() != self._none_missing:
             self._uncertain_for = MEMORY * max(readout.time_constants)
         if not self._uncertain_for:

@@ -128,3 +128,10 @@ def test_a_snapshot_keeps_the_widened_bands(cut):
         new.restore(old.snapshot())
     resumed = replay(None, y[cut:130], blank[cut:130], second, first=cut)[1]
     np.testing.assert_allclose(resumed, replay(model, y[:130], blank[:130])[1][cut:], rtol=1e-6)
+
+
+def test_a_set_point_may_step_further_than_it_ever_did():
+    heat = 25 + 2.5 * np.abs(np.arange(800) // 20 % 8 - 4)
+    model = koopmesh.identify({**SPEC, "identification": {"tune": False}}, mixer(800, 0, heat=heat))
+    found = model.estimate(mixer(300, 1, heat=np.repeat([25.0, 35.0], 150))[ONLINE])
+    assert found.salt1_std[150:].max() == pytest.approx(found.salt1_std[149])
