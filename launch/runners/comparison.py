@@ -23,7 +23,8 @@ _BLOCK_ROWS = 1000
 
 
 def identify_linear(spec: PlantSpec, history: Table) -> PlantModel:
-    settings = {**spec.document.get("identification", {}), "nonlinear": False}
+    # A readout may hold a neural network, and the model would then not be linear.
+    settings = {**spec.document.get("identification", {}), "nonlinear": False, "readout": False}
     return identify_in_process(
         parse_spec({**spec.document, "identification": settings}, spec.source), history
     )
