@@ -88,6 +88,9 @@ def holds_results(readings: Floats) -> bool:
     changes = np.diff(values)[np.diff(values) != 0]
     if not FEWEST_READINGS <= len(changes) <= len(values) / 10:
         return False
+    # A pump or a counter of events keeps going back to one value, which results do not.
+    if np.unique(values, return_counts=True)[1].max() > 0.3 * len(values):
+        return False
     return bool(np.mean(np.abs(changes) < 1.5 * np.abs(changes).min()) < 0.6)
 
 

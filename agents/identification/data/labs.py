@@ -22,11 +22,13 @@ def find_labs(subsystem: SubsystemSpec, grid: Floats) -> tuple[list[Lab], list[s
     """The labs, and warnings. A held sensor's repeats are blanked in `grid`, of the subsystem's columns."""
     labs = [Lab(subsystem.states.index(state), -1, False) for state in subsystem.labs]
     warnings, columns = [], dict(zip(subsystem.columns, grid.T, strict=True))
+    # Where the whole plant was logged more slowly, its sensors are no laboratory.
+    logged = np.isfinite(grid).any(axis=1)
     for sensor, state in subsystem.measures.items():
         if held := _is_held(columns[sensor]):
             columns[sensor][_repeats(columns[sensor])] = np.nan
         index = subsystem.states.index(state)
-        sparse = _is_sparse(columns[sensor]) and (held or _is_sparse(columns[state]))
+        sparse = _is_sparse(columns[sensor][logged]) and (held or _is_sparse(columns[state][logged]))
         if sparse and all(lab.state != index for lab in labs):
             labs.append(Lab(index, subsystem.sensors.index(sensor), held))
             warnings.append(

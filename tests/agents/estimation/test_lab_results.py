@@ -172,3 +172,9 @@ def test_on_a_linear_plant_it_comes_close_to_a_kalman_filter_that_is_run_again_f
     best = np.std(again - x[:, 1])
     ratios = [np.sqrt(np.mean((found - x[:, 1]) ** 2)) / best for found in (ours, without)]
     assert ratios == pytest.approx([1.03, 1.29], abs=0.01)
+
+
+def test_a_stretch_that_was_logged_more_slowly_is_not_taken_for_results():
+    history = mixer(1200, 0).set_axis(np.datetime64("2025-01-01") + np.arange(1200) * np.timedelta64(60, "s"))
+    history = history[(np.arange(1200) < 600) | (np.arange(1200) % 4 == 0)]
+    assert koopmesh.identify(spec(), history)._model.subsystems["first"].labs is None

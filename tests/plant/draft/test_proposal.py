@@ -205,6 +205,7 @@ def test_blank_and_held_states_are_drafted_as_labs_but_a_coarse_instrument_is_no
         "u": random.normal(size=2000),
         "blank": np.where(rows % 40 == 0, results, np.nan),
         "held": results,
+        "mostly off": np.where(rows // 40 % 3, 0, random.normal(size=50).repeat(40)),
         "coarse": np.sin(rows / 200).round(1),
     }
     table = Table.consecutive(list(columns), np.column_stack(list(columns.values())))
