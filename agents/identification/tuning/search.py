@@ -61,10 +61,10 @@ class Search:
         pin = self.space.pin
         plain = pin(Settings(), ridge=RIDGES[0], lift_ridge=0.0)
         if self.space.closed:
-            snapshots = yield from self.snapshots(RELIFTED if self.space.nonlinear else 0)
+            level = RELIFTED if self.space.nonlinear else 0
+            snapshots = yield from self.snapshots(level)
             # With hardly more rows than coefficients, a light ridge would fit the noise.
             short = (yield Total(np.array([float(snapshots.rows_per_regressor(pin(UNTUNED)) < 1.5)])))[0]
-            level = RELIFTED if self.space.nonlinear else 0
             return [pin(UNTUNED, lift_level=level, ridge=1e-2 if short else UNTUNED.ridge)]
         error = (yield from self.snapshots(plain.lift_level)).one_step_error(plain)
         if not (yield Total(np.array([float(np.any(error > EXACT))])))[0]:
